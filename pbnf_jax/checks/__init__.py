@@ -1,0 +1,1 @@
+"""Input checks, status codes and errors, shared by every other folder."""

@@ -1,0 +1,155 @@
+"""Why a computation failed: an exception in a plain call, a status code under a transform."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+T = TypeVar("T")
+
+
+class Status(enum.IntEnum):
+    """The values of a result's ``status``.
+
+    Examples:
+        >>> import pbnf_jax as pb
+        >>> pb.Status(0).name
+        'OK'
+    """
+
+    OK = 0
+    NOT_FINITE = 1
+    NOT_SMOOTH = 2
+    NOT_CONVERGED = 3
+    NOT_AN_EQUILIBRIUM = 4
+    ZERO_EIGENVALUE = 5
+    JORDAN_BLOCK = 6
+    ISOTROPY = 7
+    NOT_TRANSVERSE = 8
+    NON_POSITIVE_MASS = 9
+    OFF_BRANCH = 10
+
+    @property
+    def message(self) -> str:
+        """The cause and its remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The computation succeeded.",
+    Status.NOT_FINITE: (
+        "The function is not finite (NaN or infinite) at the point. Check the point and the "
+        "arguments for a collision, a collinear shape or a square root of a negative number."
+    ),
+    Status.NOT_SMOOTH: (
+        "The function is not smooth at the point, so it has no Taylor series there. Rewrite any "
+        "abs, sqrt or norm of zero, and any where on its boundary."
+    ),
+    Status.NOT_CONVERGED: (
+        "The search for an equilibrium did not converge. Start from a closer guess, and check "
+        "that an equilibrium exists for these arguments."
+    ),
+    Status.NOT_AN_EQUILIBRIUM: (
+        "The point is not near an equilibrium: the gradient of the Hamiltonian does not vanish "
+        "there. Locate one with find_equilibrium or relative_equilibrium and pass its z."
+    ),
+    Status.ZERO_EIGENVALUE: (
+        "The linearisation has a zero eigenvalue (a zero frequency), so the equilibrium is "
+        "degenerate. Reduce any continuous symmetry first, or move the parameter off the "
+        "bifurcation."
+    ),
+    Status.JORDAN_BLOCK: (
+        "The linearisation has a Jordan block: two modes collide (a Hamiltonian-Hopf point) and "
+        "cannot be diagonalised. Move the parameter off the collision."
+    ),
+    Status.ISOTROPY: (
+        "The shape has isotropy: part of the symmetry group leaves it fixed (collinear bodies, "
+        "or bodies on the axis), so the inertia tensor is singular. Choose a shape that is not "
+        "collinear or on the axis."
+    ),
+    Status.NOT_TRANSVERSE: (
+        "The section is not transverse to the group: a change of shape only moves the bodies "
+        "along the symmetry, or not at all. Remove the redundant shape coordinate."
+    ),
+    Status.NON_POSITIVE_MASS: (
+        "A mass is not positive. Give positive masses, or a positive definite metric."
+    ),
+    Status.OFF_BRANCH: (
+        "The branch does not reach this parameter: it turns at a fold or ends first. Use "
+        "continuation to see where."
+    ),
+}
+
+
+class PbnfError(ValueError):
+    """Bad input or a failed computation. The message names the cause and the remedy.
+
+    Attributes:
+        status: the code that the same failure gives under ``jit`` or ``vmap``, or None for
+            input that is refused there too.
+
+    Examples:
+        >>> import pbnf_jax as pb
+        >>> try:
+        ...     pb.find_equilibrium(lambda z: z[0] + z[1] ** 2, [0, 0])
+        ... except pb.PbnfError as error:
+        ...     print(error.status.name)
+        NOT_CONVERGED
+    """
+
+    def __init__(self, message: str, status: Status | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether every leaf has a value now, as opposed to being traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def first_failure(*checks: tuple[Any, Any]) -> Array:
+    """The status of the first ``(failed, status)`` pair that failed, or OK."""
+    status = jnp.int32(Status.OK)
+    for failed, code in reversed(checks):
+        status = jnp.where(failed, jnp.int32(code), status)
+    return status
+
+
+def raise_on_failure(status: Any, explain: Callable[[Status], str | None] | None = None) -> None:
+    """Raise for a known, failed status. ``explain`` may give a more specific message."""
+    if is_concrete(status) and (code := Status(int(status))) != Status.OK:
+        raise PbnfError((explain(code) if explain else None) or code.message, code)
+
+
+def blank_unless(ok: Any, tree: T) -> T:
+    """Replace every floating-point leaf by NaN unless ``ok``."""
+    return jax.tree.map(lambda x: jnp.where(ok, x, np.nan) if _is_inexact(x) else x, tree)
+
+
+def isolate_failure(compute: Callable[..., T]) -> Callable[..., T]:
+    """Give a failed result (one whose ``status`` is not OK) a zero derivative.
+
+    Otherwise its NaNs would reach every parameter that the members of a batch share.
+    """
+    isolated = jax.custom_jvp(compute)
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[T, T]:
+        result: Any
+        result, linear = jax.linearize(compute, *primals)
+
+        def gate(tree: Any) -> Any:
+            ok = result.status == Status.OK
+            return jax.tree.map(lambda x: jnp.where(ok, x, 0) if _is_inexact(x) else x, tree)
+
+        return result, gate(linear(*gate(tangents)))
+
+    isolated.defjvp(rule)
+    return isolated
+
+
+def _is_inexact(x: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact)

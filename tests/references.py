@@ -1,0 +1,23 @@
+"""Cases computed with a separate 200-bit solver."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+REFERENCES = json.loads((Path(__file__).parent / "data" / "references.json").read_text())
+
+
+def table(name):
+    """The action coefficients of a case, keyed by their powers."""
+    rows = REFERENCES[name]["coefficients"]
+    return {tuple(map(int, key.split())): value for key, value in rows.items()}
+
+
+def assert_coefficients(form, expected, tolerance=1e-11):
+    """Each coefficient is within `tolerance` of the largest of its degree."""
+    for powers, value in expected.items():
+        largest = max(abs(v) for k, v in expected.items() if sum(k) == sum(powers))
+        np.testing.assert_allclose(
+            form.coefficient(powers), value, rtol=0, atol=tolerance * largest, err_msg=str(powers)
+        )
