@@ -1,0 +1,1 @@
+"""From a function to its Taylor polynomial. The only folder that knows about jaxprs."""

@@ -1,0 +1,199 @@
+"""A jaxpr as a flat list of steps, with calls inlined and dead or repeated steps removed."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from pbnf_jax.checks.status import PbnfError
+
+# The primitives that only call a jaxpr, and the parameter that holds it.
+_CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "core_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
+}
+# High-level primitives of newer JAX whose derivatives are those of their expansion.
+_EXPANDED = {"Einsum", "_RootLinearMap", "Scan3", "RematTraced", "CheckpointName"}
+_IDENTITIES = {"copy", "name", "sharding_constraint", "device_put", "optimization_barrier"}
+
+
+class Type(NamedTuple):
+    """The shape and dtype of a value."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Step:
+    """One primitive, reading and writing the numbered slots of a graph."""
+
+    primitive: Any
+    params: dict[str, Any]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    input_types: tuple[Type, ...]
+    output_types: tuple[Type, ...]
+
+    @property
+    def name(self) -> str:
+        return self.primitive.name
+
+    def __call__(self, *operands: Any, **changed: Any) -> list[Any]:
+        params = self.primitive.get_bind_params(self.params | changed)
+        results = self.primitive.bind(*operands, **params)
+        return list(results) if self.primitive.multiple_results else [results]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Graph:
+    """Steps in order of execution. Inputs, constants and outputs are numbered slots."""
+
+    inputs: tuple[int, ...]
+    constants: dict[int, Any]
+    steps: tuple[Step, ...]
+    outputs: tuple[int, ...]
+    output_types: tuple[Type, ...]
+
+    def __call__(self, *operands: Any) -> list[Any]:
+        return self.interpret(lambda step, values: step(*values), operands)
+
+    def interpret(self, apply: Callable[[Step, list[Any]], Any], operands: Sequence[Any]) -> list:
+        """Run the graph with ``apply(step, operands)`` in place of each step."""
+        slots = self.constants | dict(zip(self.inputs, operands, strict=True))
+        for step in self.steps:
+            results = apply(step, [slots[i] for i in step.inputs])
+            slots.update(zip(step.outputs, results, strict=True))
+        return [slots[i] for i in self.outputs]
+
+    def pruned(self) -> "Graph":
+        """The graph without what its outputs do not need."""
+        needed, steps = set(self.outputs), []
+        for step in reversed(self.steps):
+            if needed.intersection(step.outputs):
+                needed.update(step.inputs)
+                steps.append(step)
+        constants = {i: value for i, value in self.constants.items() if i in needed}
+        return dataclasses.replace(self, constants=constants, steps=tuple(reversed(steps)))
+
+    def walk(self) -> Iterator[Step]:
+        """Every step, those inside loops, branches and custom functions included."""
+        for step in self.steps:
+            yield step
+            for jaxpr in _jaxprs_in(tuple(step.params.values())):
+                yield from from_jaxpr(jaxpr).walk()
+
+
+def from_function(f: Callable[..., Any], types: Sequence[Type]) -> Graph:
+    """Trace ``f``, which takes arrays of these types and returns a list of arrays."""
+    # A new lambda each time defeats JAX's cache of traces, which would miss changed globals.
+    abstract = [jax.ShapeDtypeStruct(*each) for each in types]
+    return from_jaxpr(jax.make_jaxpr(lambda *operands: f(*operands))(*abstract))
+
+
+def from_jaxpr(jaxpr: Any) -> Graph:
+    """The graph of an open or closed jaxpr."""
+    builder = _Builder()
+    inputs = tuple(builder.slot(var.aval) for var in getattr(jaxpr, "jaxpr", jaxpr).invars)
+    outputs = tuple(builder.inline(jaxpr, inputs))
+    types = tuple(builder.types[i] for i in outputs)
+    return Graph(inputs, builder.constants, tuple(builder.steps), outputs, types).pruned()
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def expansion(primitive: Any) -> Callable[..., list[Any]]:
+    """The flat function that a high-level primitive stands for."""
+    return lambda *flat: jax.tree.leaves(primitive.expand(*primitive.in_tree.unflatten(flat)))
+
+
+def _jaxprs_in(value: Any) -> Iterator[Any]:
+    if is_jaxpr(value):
+        yield value
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from _jaxprs_in(item)
+
+
+class _Builder:
+    """Collects the steps of nested jaxprs into one list."""
+
+    def __init__(self) -> None:
+        self.types: list[Type] = []
+        self.constants: dict[int, Any] = {}
+        self.steps: list[Step] = []
+        self.seen: dict[Hashable, tuple[int, ...]] = {}
+
+    def slot(self, aval: Any) -> int:
+        if not isinstance(aval, jax.core.ShapedArray):
+            raise PbnfError(f"The function must work on plain arrays, but it uses {aval}.")
+        self.types.append(Type(aval.shape, aval.dtype))
+        return len(self.types) - 1
+
+    def constant(self, value: Any, aval: Any) -> int:
+        if isinstance(aval.dtype, np.dtype) and not isinstance(value, jax.core.Tracer):
+            value = np.asarray(value, aval.dtype)
+        slot = self.slot(aval)
+        self.constants[slot] = value
+        return slot
+
+    def inline(self, closed: Any, inputs: Sequence[int]) -> list[int]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        slots = dict(zip(jaxpr.invars, inputs, strict=True))
+        for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+            slots[var] = self.constant(value, var.aval)
+
+        def read(var: Any) -> int:
+            return self.constant(var.val, var.aval) if isinstance(var, core.Literal) else slots[var]
+
+        for equation in jaxpr.eqns:
+            operands = tuple(map(read, equation.invars))
+            slots.update(zip(equation.outvars, self.equation(equation, operands), strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def equation(self, equation: Any, inputs: tuple[int, ...]) -> Sequence[int]:
+        primitive, params = equation.primitive, equation.params
+        name, avals = primitive.name, [var.aval for var in equation.outvars]
+        if name in _CALLS:
+            return self.inline(params[_CALLS[name]], inputs)
+        if name in _IDENTITIES:
+            return inputs
+        if name == "call_hi_primitive" and type(params["_prim"]).__name__ in _EXPANDED:
+            abstract = [jax.ShapeDtypeStruct(*self.types[i]) for i in inputs]
+            return self.inline(jax.make_jaxpr(expansion(params["_prim"]))(*abstract), inputs)
+
+        last = self.constants.get(inputs[-1]) if inputs else None
+        if name == "convert_element_type":
+            if self.types[inputs[0]].dtype == params["new_dtype"]:
+                return inputs
+            if isinstance(last, np.ndarray) and np.can_cast(last.dtype, params["new_dtype"]):
+                return [self.constant(last, avals[0])]
+        if name == "pow" and _is_small_integer(last):
+            # x**2.0 is a polynomial, at zero and below too.
+            primitive, params, inputs = jax.lax.integer_pow_p, {"y": int(last)}, inputs[:1]
+        return self.step(primitive, params, inputs, avals)
+
+    def step(self, primitive: Any, params: Any, inputs: tuple[int, ...], avals: Any) -> tuple:
+        key: Hashable = (primitive, inputs, tuple(params.items()))
+        try:
+            if key in self.seen:
+                return self.seen[key]
+        except TypeError:  # A parameter that cannot be hashed: the step is not shared.
+            key = object()
+        outputs = self.seen[key] = tuple(map(self.slot, avals))
+        types = [tuple(self.types[i] for i in slots) for slots in (inputs, outputs)]
+        self.steps.append(Step(primitive, params, inputs, outputs, *types))
+        return outputs
+
+
+def _is_small_integer(value: Any) -> Any:
+    is_number = isinstance(value, np.ndarray) and not value.ndim and np.isrealobj(value)
+    return is_number and abs(value) < 2**20 and value == int(value)
