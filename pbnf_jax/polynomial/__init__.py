@@ -1,0 +1,1 @@
+"""Monomial order, values ⇄ coefficients, and the Poisson bracket."""

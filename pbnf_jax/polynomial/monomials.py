@@ -1,0 +1,42 @@
+"""The order of monomials: by degree, then by falling power of each variable in turn.
+
+Dropping the first variable from the monomials of one degree leaves the monomials of the other
+variables up to that degree, in the same order. So every degree is a prefix of the next.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+
+def count(n: int, degree: int) -> int:
+    """The number of monomials of exactly this degree in ``n`` variables."""
+    return count_up_to(n - 1, degree)
+
+
+def count_up_to(n: int, order: int) -> int:
+    """The number of monomials of degree at most ``order`` in ``n`` variables."""
+    return math.comb(order + n, n) if order >= 0 else 0
+
+
+@functools.cache
+def exponents(n: int, degree: int) -> np.ndarray:
+    """The monomials of one degree, as rows of ``n`` exponents."""
+    rest = exponents_up_to(n - 1, degree)
+    return np.column_stack([degree - rest.sum(axis=1), rest]).astype(np.int16)
+
+
+def exponents_up_to(n: int, order: int) -> np.ndarray:
+    """The monomials of degree at most ``order``, as rows of ``n`` exponents."""
+    if n == 0:
+        return np.zeros((1, 0), np.int16)
+    return np.concatenate([exponents(n, degree) for degree in range(order + 1)])
+
+
+def rank(powers: np.ndarray) -> np.ndarray:
+    """The position in ``exponents_up_to`` of each row of exponents."""
+    tails = np.cumsum(powers[..., ::-1], axis=-1)
+    n, top = tails.shape[-1], int(tails.max(initial=0))
+    before = [[count_up_to(k + 1, degree - 1) for degree in range(top + 1)] for k in range(n)]
+    return np.array(before, np.int64).reshape(n, top + 1)[np.arange(n), tails].sum(axis=-1)
