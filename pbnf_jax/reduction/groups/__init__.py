@@ -1,0 +1,1 @@
+"""Matrix Lie groups, their actions and canonical charts on their coadjoint orbits."""
