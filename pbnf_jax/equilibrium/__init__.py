@@ -1,0 +1,1 @@
+"""Newton's method, descent, and the symplectic diagonalisation."""

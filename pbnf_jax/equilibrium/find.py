@@ -1,0 +1,96 @@
+"""The search for an equilibrium."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+
+from pbnf_jax.checks.inputs import as_args, as_phase_point
+from pbnf_jax.checks.status import (
+    PbnfError,
+    Status,
+    blank_unless,
+    is_concrete,
+    isolate_failure,
+    raise_on_failure,
+)
+from pbnf_jax.equilibrium.descent import descend_and_iterate
+from pbnf_jax.equilibrium.implicit import implicit, newton
+from pbnf_jax.jet.program import Program, trace
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A critical point of a Hamiltonian, from `find_equilibrium`.
+
+    Attributes:
+        z: the point (q, p).
+        energy: the Hamiltonian's value there.
+        status: a `Status` code. Unless it is 0, ``z`` and ``energy`` are NaN.
+    """
+
+    z: Array
+    energy: Array
+    status: Array
+
+    @property
+    def ok(self) -> Array:
+        """Whether the search succeeded."""
+        return self.status == Status.OK
+
+
+def find_equilibrium(h: Callable[..., Any], guess: Any, args: Sequence[Any] = ()) -> Equilibrium:
+    """Solve ∇h(z) = 0, for a minimum or a saddle.
+
+    Damped Newton steps are tried first. If they fail, a descent moves the guess and they are
+    tried again. Both step back from where ``h`` is undefined. Derivatives of the result come from
+    the implicit function theorem.
+
+    Args:
+        h: the Hamiltonian ``h(z, *args)``, written with ``jax.numpy``.
+        guess: a point ``z = (q, p)``.
+        args: further arguments of ``h``.
+
+    Examples:
+        >>> import pbnf_jax as pb
+        >>> def kepler(z, momentum):
+        ...     return z[1] ** 2 / 2 + momentum**2 / (2 * z[0] ** 2) - 1 / z[0]
+        >>> pb.find_equilibrium(kepler, [3, 0], args=(2,)).z.round(12).tolist()
+        [4.0, 0.0]
+    """
+    guess = as_phase_point(guess, "guess")
+    program = trace_hamiltonian(h, guess, args)
+    equilibrium = search(program, guess)
+    raise_on_failure(equilibrium.status)
+    return equilibrium
+
+
+def trace_hamiltonian(h: Callable[..., Any], z: Array, args: Sequence[Any]) -> Program:
+    """Record a function that must return a scalar."""
+    program = trace(h, z, as_args(args))
+    if program.shape:
+        raise PbnfError(
+            f"The Hamiltonian must return a scalar, but returns shape {program.shape}. Sum its "
+            "terms, or index the result."
+        )
+    return program
+
+
+def search(program: Program, guess: Array) -> Equilibrium:
+    """`find_equilibrium` for a recorded function, reporting failure only in the status."""
+    if is_concrete(program, guess):
+        # The descent is compiled only if it turns out to be needed.
+        point = newton(program, guess)
+        if int(point.status) == Status.OK:
+            return Equilibrium(point.z, point.energy, point.status)
+    return _search(program, guess)
+
+
+@jax.jit
+@isolate_failure
+def _search(program: Program, guess: Array) -> Equilibrium:
+    point = implicit(descend_and_iterate)(program, guess)
+    return blank_unless(point.status == Status.OK, Equilibrium(point.z, point.energy, point.status))

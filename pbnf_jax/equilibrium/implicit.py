@@ -1,0 +1,37 @@
+"""The derivative of a critical point, by the implicit function theorem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pbnf_jax.equilibrium.newton import CriticalPoint, derivatives, equilibrate, iterate
+from pbnf_jax.jet.program import Program
+
+Solver = Callable[[Program, Array], CriticalPoint]
+
+
+def implicit(solver: Solver) -> Solver:
+    """Compile a solver, and differentiate its result by dz = -H⁻¹ d(∇h), not its iterations."""
+    solve = jax.custom_jvp(solver)
+
+    @solve.defjvp
+    def rule(primals: Any, tangents: Any) -> tuple[CriticalPoint, CriticalPoint]:
+        program, change = primals[0], tangents[0]
+        point = solve(*primals)
+        _, force = jax.jvp(lambda program: jax.grad(program)(point.z), (program,), (change,))
+        scale = equilibrate(point.hessian)
+        motion = -scale * jnp.linalg.solve(
+            scale[:, None] * point.hessian * scale[None], scale * force
+        )
+        _, (energy, _, hessian) = jax.jvp(derivatives, (program, point.z), (change, motion))
+        fixed: Any = np.zeros((), jax.dtypes.float0)
+        return point, CriticalPoint(motion, energy, hessian, jnp.zeros_like(point.z), fixed, fixed)
+
+    return jax.jit(solve)
+
+
+newton = implicit(iterate)

@@ -1,0 +1,63 @@
+"""The kinds of mode, and the complex coordinates in which they all look alike.
+
+Real normal coordinates are w = (q, p). Complex ones are ζ = (x, y), with
+
+    saddle        x = q                  y = p                  {x, y} = 1
+    focus-focus   x₁ = (q₁ + i q₂)/√2    y₁ = (p₁ - i p₂)/√2    {x, y} = 1
+                  x₂ = conj x₁           y₂ = conj y₁
+    centre        x = (q - i p)/√2       y = conj x             {x, y} = i
+
+The linear flow multiplies x_k by exp(λ_k t) and y_k by exp(-λ_k t). Arrays here have one entry
+for each mode, and no batch axis unless a function says so.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+SADDLE, FOCUS, FOCUS_PARTNER, CENTER = range(4)
+KIND_NAMES = ("saddle", "focus-focus", "focus-focus", "center")
+
+# Rows give the complex coordinates of a pair from its real ones.
+CENTER_MIXER = np.array([[1, -1j], [1, 1j]]) / np.sqrt(2)  # (q, p) to (x, y)
+FOCUS_MIXER = CENTER_MIXER.conj()  # (q₁, q₂) to (x₁, x₂); its conjugate serves p
+
+
+def structure(kinds: Array) -> Array:
+    """The brackets {x_k, y_k}."""
+    return jnp.where(kinds == CENTER, 1j, 1)
+
+
+def eigenvalues(kinds: Array, frequencies: Array) -> Array:
+    """The λ_k: λ at a saddle, α ± iβ at a focus-focus pair and iω at a centre. Batches work."""
+    before, after = jnp.roll(frequencies, 1, axis=-1), jnp.roll(frequencies, -1, axis=-1)
+    real = jax.lax.select_n(kinds, frequencies, frequencies, before, 0 * frequencies)
+    imaginary = jax.lax.select_n(kinds, 0 * frequencies, after, -frequencies, frequencies)
+    return jax.lax.complex(real, imaginary)
+
+
+def conjugates(kinds: Array) -> Array:
+    """For each complex coordinate, the index of its complex conjugate."""
+    d = len(kinds)
+    offsets = jnp.array([[0, 1, -1, d], [0, 1, -1, -d]])
+    return np.arange(2 * d) + offsets[:, kinds].ravel()
+
+
+def complexifier(kinds: Array) -> Array:
+    """The unitary matrix T with ζ = T w."""
+    # Each coordinate takes one weight from itself and one from its conjugate's place.
+    own = np.array([[np.sqrt(2), 1, -1j, 1], [np.sqrt(2), 1, 1j, 1j]]) / np.sqrt(2)
+    other = np.array([[0, 1j, 1, -1j], [0, -1j, 1, 1]]) / np.sqrt(2)
+    index = np.arange(2 * len(kinds))
+    diagonal = jnp.asarray(own)[:, kinds].reshape(-1, 1) * np.eye(len(index))
+    paired = conjugates(kinds)[:, None] == index[None]
+    return diagonal + jnp.asarray(other)[:, kinds].reshape(-1, 1) * paired
+
+
+def actions(kinds: Array, w: Array) -> Array:
+    """The actions of points w with axes (..., coordinate)."""
+    q, p = jnp.split(w, 2, axis=-1)
+    dot, cross = q * p, jnp.roll(q, 1, axis=-1) * p - q * jnp.roll(p, 1, axis=-1)
+    choices = dot, dot + jnp.roll(dot, -1, axis=-1), cross, (q**2 + p**2) / 2
+    return jax.lax.select_n(jnp.broadcast_to(kinds, q.shape), *choices)
