@@ -128,6 +128,15 @@ def join(q: Array, p: Array, w: Array) -> Array:
     return jnp.concatenate([q, w[: w.size // 2], p, w[w.size // 2 :]])
 
 
+def as_system(system: Any) -> ReducedSystem:
+    if not isinstance(system, ReducedSystem):
+        raise PbnfError(
+            "system must be a MechanicalSystem, LagrangianSystem or ReducedSystem, not "
+            f"{type(system).__name__}."
+        )
+    return system
+
+
 def as_function(f: Any, name: str) -> Callable[..., Any]:
     if not callable(f):
         raise PbnfError(f"{name} must be a function, not {type(f).__name__}.")

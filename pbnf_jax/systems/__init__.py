@@ -4,12 +4,13 @@ from pbnf_jax.systems.bodies import n_body, planar_three_body, three_body
 from pbnf_jax.systems.hydrogen_cyanide import hcn
 from pbnf_jax.systems.pendulums import double_spherical_pendulum, spherical_pendulum
 from pbnf_jax.systems.potentials import lennard_jones, morse, newtonian
-from pbnf_jax.systems.restricted import restricted_three_body
+from pbnf_jax.systems.restricted import lagrange_point, restricted_three_body
 from pbnf_jax.systems.rigid import rigid_body
 
 __all__ = [
     "double_spherical_pendulum",
     "hcn",
+    "lagrange_point",
     "lennard_jones",
     "morse",
     "n_body",

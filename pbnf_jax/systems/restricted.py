@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.inputs import as_phase_point
-from pbnf_jax.checks.status import PbnfError
+from pbnf_jax.checks.status import PbnfError, is_concrete
+from pbnf_jax.equilibrium.find import find_equilibrium
 from pbnf_jax.systems.parameters import as_number
 
 
@@ -28,3 +31,38 @@ def restricted_three_body(z: Any, mu: Any) -> Array:
     q, p = z[: z.size // 2], z[z.size // 2 :]
     squares = (q[0] + jnp.stack([mu, mu - 1])) ** 2 + q[1:] @ q[1:]
     return p @ p / 2 + q[1] * p[0] - q[0] * p[1] - jnp.stack([1 - mu, mu]) @ squares**-0.5
+
+
+def lagrange_point(number: int, mu: Any, planar: bool = False) -> Array:
+    """The equilibrium z of `restricted_three_body` at L1 to L5.
+
+    L1 lies between the primaries, L2 beyond the one of mass μ, and L3 beyond the other. L4 has
+    positive y. Under ``jit`` or ``vmap``, a μ outside (0, 1) gives NaNs.
+
+    Examples:
+        >>> import pbnf_jax as pb
+        >>> print(pb.systems.lagrange_point(4, 0.25, planar=True).round(4))
+        [ 0.25   0.866 -0.866  0.25 ]
+    """
+    if not isinstance(number, int | np.integer) or not 1 <= number <= 5:
+        raise PbnfError(f"number must be a Python integer from 1 to 5, not {number!r}.")
+    mu = as_number(mu, "mu")
+    if is_concrete(mu) and not 0 < float(mu) < 1:
+        raise PbnfError(f"mu must lie between 0 and 1, but is {mu}.")
+    # NumPy computes with a known μ and compiles nothing.
+    xp: Any = np if is_concrete(mu) else jnp
+    mu = xp.asarray(mu) * xp.where((xp.asarray(mu) > 0) & (xp.asarray(mu) < 1), 1, np.nan)
+    if number > 3:
+        x, y = 0.5 - mu, (1 if number == 4 else -1) * np.sqrt(0.75)
+    else:
+        # Hill's distances from the two primaries, which are right as either mass vanishes.
+        near, far = xp.cbrt(mu / 3), xp.cbrt((1 - mu) / 3)
+        guess = [xp.where(mu < 0.5, 1 - mu - near, far - mu), 1 - mu + near, -mu - far][number - 1]
+        x, y = xp.asarray(find_equilibrium(_on_axis, [guess, 0.0], (mu,)).z)[0], 0.0
+    z = xp.array([x, y, -y, x] if planar else [x, y, 0, -y, x, 0])
+    return jax.device_put(z + 0 * mu)
+
+
+def _on_axis(z: Array, mu: Array) -> Array:
+    """A Hamiltonian in (x, p) alone with the collinear points as its equilibria."""
+    return restricted_three_body([z[0], 0.0, 0.0, z[0]], mu) + z[1] ** 2 / 2

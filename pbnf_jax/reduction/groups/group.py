@@ -199,6 +199,20 @@ class LieGroup:
             raise PbnfError(f"An element of this group has shape {shape}, not {g.shape}.")
         return g
 
+    def _require_member(self, g: Array) -> None:
+        """Refuse a known matrix that visibly is no element, such as a reflection or a stretch."""
+        if not is_concrete(g):
+            return
+        n = self._components
+        linear = np.asarray(g)[:n, :n]
+        rigid = not (self._linear + self._linear.swapaxes(1, 2)).any()
+        stretched = rigid and not np.allclose(linear.T @ linear, np.eye(n), rtol=0, atol=1e-9)
+        if stretched or not np.linalg.det(linear) > 0:
+            raise PbnfError(
+                "frame is not an element of the group. Build one with symmetry.exp(xi), and give "
+                "it to full precision."
+            )
+
     def _as_points(self, points: Any, name: str) -> Array:
         points = as_real(points, name)
         if not points.ndim or points.shape[-1] < self._components:

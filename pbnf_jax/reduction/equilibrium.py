@@ -1,0 +1,127 @@
+"""Relative equilibria: the critical points of a reduced Hamiltonian."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pbnf_jax.checks.inputs import as_real
+from pbnf_jax.checks.status import PbnfError, Status, is_concrete, raise_on_failure
+from pbnf_jax.equilibrium.find import Equilibrium, search
+from pbnf_jax.equilibrium.implicit import newton
+from pbnf_jax.jet.program import Program, trace
+from pbnf_jax.reduction.compiled import evaluate, nan_unless
+from pbnf_jax.reduction.groups.so3 import DEPRIT, nearest_principal_axis
+from pbnf_jax.reduction.mechanical import MechanicalSystem
+from pbnf_jax.reduction.system import ReducedSystem, as_system, join
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class RelativeEquilibrium(Equilibrium):
+    """An `Equilibrium` of ``system.hamiltonian(z, momentum)``, with the chart that its z is in.
+
+    Attributes:
+        momentum: as it was given. It selects the orbit and is the centre of a built-in chart.
+        chart: the chart's name, or "none" if z has no orbit coordinates.
+    """
+
+    momentum: Array
+    chart: str = dataclasses.field(metadata={"static": True})
+
+
+def relative_equilibrium(
+    system: ReducedSystem, momentum: Any, shape_guess: Any = ()
+) -> RelativeEquilibrium:
+    """A steady motion: ``p = AᵀJ``, ``ad*_{I⁻¹J} J = 0`` and ``∂V_eff/∂q = 0``.
+
+    The search starts at the guessed shape with the body momentum given by `momentum`. For SO(3),
+    it starts on the principal axis nearest to that, so ``[r, 0, 0]`` asks for a rotation about the
+    body's x axis, and a number r about its z axis. The result is in the chart that
+    ``system.hamiltonian`` uses for the same momentum.
+
+    Args:
+        system: any `ReducedSystem`.
+        momentum: selects the coadjoint orbit. At zero, z has no orbit coordinates. A traced
+            momentum is taken to be generic, since it cannot set the length of z.
+        shape_guess: the shape q, or positions in space with axes (body, component).
+
+    Examples:
+        >>> import pbnf_jax as pb
+        >>> kepler = pb.MechanicalSystem(lambda q: [[q[0], 0]], lambda q: -1 / q[0], pb.SO2(), 1)
+        >>> print(pb.relative_equilibrium(kepler, 2, [3]).z.round(12))
+        [4. 0.]
+    """
+    symmetry = as_system(system).symmetry
+    # Under jit, a constant momentum must stay known: it decides the length of z.
+    with jax.ensure_compile_time_eval():
+        label, mu = as_real(momentum, "momentum"), symmetry._as_momentum(momentum)
+    if is_concrete(mu) and not np.isfinite(mu).all():
+        raise PbnfError(f"momentum must be finite, but is {momentum}.", Status.NOT_FINITE)
+    chart = symmetry._chart_of(symmetry._orbit_dimension(mu))
+
+    def start(guess: Array, mu: Array) -> tuple[Array, Array]:
+        q, w = _as_shape(system, guess), jnp.asarray(chart.start)
+        _require_length(system, q.size, w.size // 2)
+        if chart is DEPRIT and isinstance(system, MechanicalSystem):
+            w = nearest_principal_axis(system.inertia(q), mu)
+        status = system._status(q)
+        z = join(
+            q,
+            system._rest_momentum(q, chart.function(w, mu)),
+            w,
+        )
+        return jax.lax.stop_gradient(nan_unless(status == Status.OK, z)), status
+
+    guess, status = evaluate(start, as_real(shape_guess, "shape_guess"), mu)
+    raise_on_failure(status)
+    program = trace(system.hamiltonian, guess, (momentum,))
+    found = search(program, guess)
+    raise_on_failure(found.status, lambda code: _explain(code, system, program, guess, momentum))
+    if not is_concrete(status):
+        found = dataclasses.replace(found, status=jnp.where(status, status, found.status))
+    return RelativeEquilibrium(**vars(found), momentum=label, chart=chart.name)
+
+
+def _as_shape(system: ReducedSystem, guess: Array) -> Array:
+    if guess.ndim < 2:
+        return guess.ravel()
+    if not isinstance(system, MechanicalSystem) or system.locate is None:
+        raise PbnfError(
+            f"shape_guess must be one flat array, but has shape {guess.shape}. Positions serve as "
+            "a guess only for a MechanicalSystem built with locate=..."
+        )
+    return as_real(system.locate(guess)[0], "locate's q")
+
+
+def _require_length(system: ReducedSystem, shapes: int, pairs: int) -> None:
+    """Make sure that `hamiltonian` will split z as it was joined."""
+    expected = system.shape_dimension
+    if expected is None:
+        expected = system._shape_dimension(shapes + pairs)
+    if expected != shapes:
+        raise PbnfError(
+            f"shape_guess has length {shapes}, but the system takes a shape of length {expected}. "
+            "If its functions accept several lengths, build it with shape_dimension=..."
+        )
+
+
+def _explain(
+    code: Status, system: ReducedSystem, program: Program, guess: Array, momentum: Any
+) -> str:
+    if code != Status.NOT_CONVERGED:
+        return (
+            "The Hamiltonian is not finite at the guess. Check the potential there, and that a "
+            "Lagrangian is regular."
+        )
+    last = newton(program, guess).z
+    singular = Status(int(evaluate(lambda z: system._status(system.split(z, momentum)[0]), last)))
+    if singular in {Status.ISOTROPY, Status.NOT_TRANSVERSE}:
+        return f"The search heads for a shape where the reduction is singular. {singular.message}"
+    return (
+        "The search for a relative equilibrium did not converge. Start from a closer shape, and "
+        "check that one exists at this momentum and is not collinear or on the axis."
+    )

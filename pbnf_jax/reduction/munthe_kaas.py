@@ -1,0 +1,77 @@
+"""Time steps that stay on a Lie group. Importing this module imports diffrax.
+
+The frame is ``g exp(Θ)``. A Runge-Kutta step advances Θ from zero in the Lie algebra, and the next
+step starts by moving it into g.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pbnf_jax.jet.program import Program
+
+_MAX_STEPS = 1_000_000
+
+
+@jax.jit
+def solve(
+    field: Program, exp: Program, start: Any, sizes: Array, times: Array, tolerance: Any
+) -> tuple[Array, Array, Array]:
+    """x and the frame at each time, with a leading time axis, and whether the last was reached.
+
+    Args:
+        field: ``(t, x, Θ) -> (dx/dt, dΘ/dt)``, each joined into one vector.
+        exp: ``Θ -> exp(Θ)``.
+        start: x and the frame at ``times[0]``.
+        sizes: the natural sizes of the components of ``(x, Θ)``.
+        times: increasing or decreasing.
+        tolerance: the error of one step, relative to those sizes.
+    """
+    (x, g), duration = start, times[-1] - times[0]
+
+    def pack(x: Array, g: Array) -> Array:
+        return jnp.concatenate([x, jnp.zeros(sizes.size - x.size), g.ravel()])
+
+    def unpack(y: Array) -> tuple[Array, Array]:
+        return y[: x.size], y[sizes.size :].reshape(g.shape) @ exp(y[x.size : sizes.size])
+
+    # Time runs from 0 to 1, so that no step size has a unit.
+    def rates(s: Any, y: Array, _: Any) -> Array:
+        state = jnp.concatenate([times[:1] + s * duration, y[: sizes.size]])
+        return jnp.pad(duration * field(state), (0, g.size))
+
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(rates),
+        _Restarting(restart=lambda y: pack(*unpack(y))),
+        t0=0.0,
+        t1=1.0,
+        dt0=1e-4,
+        y0=pack(x, g),
+        saveat=diffrax.SaveAt(
+            ts=jnp.clip((times - times[0]) / jnp.where(duration, duration, 1), 0, 1)
+        ),
+        stepsize_controller=diffrax.PIDController(
+            rtol=tolerance,
+            atol=tolerance * jnp.pad(sizes, (0, g.size), constant_values=1),
+            norm=lambda error: jnp.max(jnp.abs(error)),
+            dtmin=1e-15,
+            force_dtmin=False,
+        ),
+        max_steps=_MAX_STEPS,
+        throw=False,
+    )
+    return *jax.vmap(unpack)(solution.ys), solution.result == diffrax.RESULTS.successful
+
+
+class _Restarting(diffrax.Dopri8):
+    """Applies `restart` to the state before each step."""
+
+    restart: Callable[[Array], Array] = lambda y: y
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, *rest: Any) -> Any:  # type: ignore[override]
+        # The state jumps, so the last step's final slope cannot be reused.
+        return super().step(terms, t0, t1, self.restart(y0), args, rest[0], True)
