@@ -1,4 +1,4 @@
-"""Homogeneous polynomials held as values on the grid, where a Poisson bracket is pointwise."""
+"""Homogeneous polynomials on the Leja grid, where a Poisson bracket is a pointwise product."""
 
 import functools
 
@@ -16,9 +16,9 @@ from pbnf_jax.polynomial.nodes import newton_basis
 class Forms:
     """Operations on complex homogeneous polynomials in ``n`` variables, of degree ≤ ``order``.
 
-    A form is one flat array whatever its degree: of values at ``points``, of monomial
-    coefficients, or of Newton coefficients, which lie between the two. So the degree can be a
-    traced number, and one compiled kernel serves all degrees.
+    A form is one flat array of Newton coefficients, padded with zeros. So its degree can be a
+    traced number, one compiled kernel serves all degrees, and a form of lower degree moves to a
+    smaller ``Forms`` by dropping its tail.
     """
 
     def __init__(self, n: int, order: int) -> None:
@@ -35,32 +35,30 @@ class Forms:
             lambda k: basis.to_values[:k, :k] @ basis.derivative[:k, :k],
         )
 
-    def _sweep(self, x: Array, *operations: int) -> Array:
-        steps = [operation for operation in operations for _ in range(self.n - 1)]
-        return self._lines.sweep(x, self._blocks, steps)
+    def _sweep(self, x: Array, operation: int) -> Array:
+        return self._lines.sweep(x, self._blocks, [operation] * (self.n - 1))
 
-    def _truncate(self, x: Array, degree: Array | int) -> Array:
-        return jnp.where(self._degrees <= degree, x, 0)
+    def from_values(self, values: Array, degree: Array | int) -> Array:
+        """The form of this degree that takes these values at ``points``."""
+        return jnp.where(self._degrees <= degree, self._sweep(values, 0), 0)
 
-    def coefficients(self, values: Array, degree: Array | int) -> Array:
-        """Monomial coefficients in the order of ``exponents(n, degree)``, padded with zeros."""
-        return self._sweep(self._truncate(self._sweep(values, 0), degree), 1)
+    def to_monomials(self, form: Array) -> Array:
+        """Coefficients in the order of ``exponents(n, degree)``, padded with zeros."""
+        return self._sweep(form, 1)
 
-    def values(self, coefficients: Array) -> Array:
-        """The values of the form with these monomial coefficients."""
-        return self._sweep(coefficients, 2, 3)
+    def from_monomials(self, coefficients: Array) -> Array:
+        """The inverse of `to_monomials`."""
+        return self._sweep(coefficients, 2)
 
-    def gradient(self, values: Array, degree: Array | int) -> Array:
-        """The values of the gradient, with axes (variable, point)."""
-        newton = self._truncate(self._sweep(values, 0), degree)
-        steps = [4] + [3] * (self.n - 2)
-        rest = jax.lax.map(
-            lambda axis: self._lines.sweep(newton, self._blocks, steps, axis),
-            np.arange(self.n - 1, dtype=np.int32),
-        )
+    def gradient(self, form: Array, degree: Array | int) -> Array:
+        """The gradient's values at ``points``, with axes (variable, point)."""
+        # Row 0 evaluates the form; row i differentiates along axis i - 1 and then evaluates.
+        steps = np.full((self.n, self.n - 1), 3, np.int32)
+        steps[1:, 0] = 4
+        starts = np.maximum(np.arange(self.n, dtype=np.int32) - 1, 0)
+        rows = jax.lax.map(lambda row: self._lines.sweep(form, self._blocks, *row), (steps, starts))
         # The first variable is 1 at every point; Euler's identity gives its derivative.
-        first = degree * values - (rest * self.points.T[1:]).sum(axis=0)
-        return jnp.concatenate([first[None], rest])
+        return rows.at[0].set(degree * rows[0] - (rows[1:] * self.points.T[1:]).sum(axis=0))
 
 
 @functools.lru_cache(maxsize=16)

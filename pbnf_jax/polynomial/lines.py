@@ -7,6 +7,7 @@ next axis into place. The compiled program is the same at every order.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +68,7 @@ class Lines:
             return blocks
         return np.block([[blocks.real, -blocks.imag], [blocks.imag, blocks.real]])
 
-    def sweep(self, x: Array, blocks: np.ndarray, steps: list[int], start: Array | int = 0) -> Array:
+    def sweep(self, x: Array, blocks: np.ndarray, steps: Any, start: Array | int = 0) -> Array:
         """Apply ``blocks[step]`` along one axis after another, in whole rounds from ``start``."""
         if not self.axes:
             return x
@@ -78,7 +79,7 @@ class Lines:
 
         planes = x if self.real else jnp.concatenate([x.real, x.imag])
         state = take(planes, take(self.enter, start))
-        state, _ = jax.lax.scan(step, state, np.array(steps, np.int32))
+        state, _ = jax.lax.scan(step, state, jnp.asarray(steps, np.int32))
         planes = take(state, take(self.leave, start))
         return planes if self.real else jax.lax.complex(*jnp.split(planes, 2))
 

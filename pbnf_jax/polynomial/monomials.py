@@ -6,7 +6,9 @@ variables up to that degree, in the same order. So every degree is a prefix of t
 
 import functools
 import math
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -34,9 +36,15 @@ def exponents_up_to(n: int, order: int) -> np.ndarray:
     return np.concatenate([exponents(n, degree) for degree in range(order + 1)])
 
 
-def rank(powers: np.ndarray) -> np.ndarray:
-    """The position in ``exponents_up_to`` of each row of exponents."""
-    tails = np.cumsum(powers[..., ::-1], axis=-1)
-    n, top = tails.shape[-1], int(tails.max(initial=0))
+def rank(powers: Any, order: int | None = None) -> Any:
+    """The position in ``exponents_up_to`` of each row of exponents.
+
+    Traced exponents need ``order``, a bound on their degree.
+    """
+    xp = np if order is None else jnp
+    n = powers.shape[-1]
+    tails = xp.cumsum(powers[..., ::-1], axis=-1)
+    top = int(tails.max(initial=0)) if order is None else order
     before = [[count_up_to(k + 1, degree - 1) for degree in range(top + 1)] for k in range(n)]
-    return np.array(before, np.int64).reshape(n, top + 1)[np.arange(n), tails].sum(axis=-1)
+    offsets = xp.broadcast_to((top + 1) * np.arange(n), tails.shape)
+    return xp.asarray(np.ravel(before).astype(np.int64))[tails + offsets].sum(axis=-1)

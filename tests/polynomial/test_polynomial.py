@@ -45,12 +45,11 @@ def test_forms_differentiate_and_round_trip(n, order, degree):
     ]
     found = jax.jit(
         lambda: (
-            space.values(padded),
-            space.coefficients(values, degree),
-            space.gradient(values, degree),
+            space.to_monomials(space.from_values(values, degree)),
+            space.gradient(space.from_monomials(padded), degree),
         )
     )()
-    for result, expected in zip(found, (values, padded, gradient), strict=True):
+    for result, expected in zip(found, (padded, gradient), strict=True):
         np.testing.assert_allclose(result, expected, atol=1e-12)
 
 
@@ -58,7 +57,7 @@ def test_bracket_obeys_the_jacobi_identity():
     space, rng = forms(4, 5), np.random.default_rng(2)
     structure = np.array([1j, 0.5])
     f, g, h = (monomials(space.points, exponents(4, 3)) @ rng.normal(size=(20, 3))).T
-    gradient = jax.jit(space.gradient)
+    gradient = jax.jit(lambda values, k: space.gradient(space.from_values(values, k), k))
 
     def bracket(a, degree, b):
         return (gradient(a, degree) * vector_field(gradient(b, 3), structure)).sum(axis=0)
