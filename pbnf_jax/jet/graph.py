@@ -1,7 +1,7 @@
 """A jaxpr as a flat list of steps, with calls inlined and dead or repeated steps removed."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +19,7 @@ _CALLS = {
     "eval_jaxpr": "call_jaxpr",
 }
 # High-level primitives of newer JAX whose derivatives are those of their expansion.
-_EXPANDED = {"Einsum", "_RootLinearMap", "Scan3", "RematTraced", "CheckpointName"}
+_EXPANDED = {"Einsum", "_RootLinearMap", "Scan3", "RematTraced", "CheckpointName", "SearchSorted"}
 _IDENTITIES = {"copy", "name", "sharding_constraint", "device_put", "optimization_barrier"}
 
 
@@ -34,16 +34,14 @@ class Type(NamedTuple):
 class Step:
     """One primitive, reading and writing the numbered slots of a graph."""
 
+    name: str
     primitive: Any
     params: dict[str, Any]
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     input_types: tuple[Type, ...]
     output_types: tuple[Type, ...]
-
-    @property
-    def name(self) -> str:
-        return self.primitive.name
+    source: Any
 
     def __call__(self, *operands: Any, **changed: Any) -> list[Any]:
         params = self.primitive.get_bind_params(self.params | changed)
@@ -65,12 +63,17 @@ class Graph:
         return self.interpret(lambda step, values: step(*values), operands)
 
     def interpret(self, apply: Callable[[Step, list[Any]], Any], operands: Sequence[Any]) -> list:
-        """Run the graph with ``apply(step, operands)`` in place of each step."""
+        """The outputs, with ``apply(step, operands)`` in place of each step."""
+        slots = self.slots(apply, operands)
+        return [slots[i] for i in self.outputs]
+
+    def slots(self, apply: Callable[[Step, list[Any]], Any], operands: Sequence[Any]) -> dict:
+        """The contents of every slot after such a run."""
         slots = self.constants | dict(zip(self.inputs, operands, strict=True))
         for step in self.steps:
             results = apply(step, [slots[i] for i in step.inputs])
             slots.update(zip(step.outputs, results, strict=True))
-        return [slots[i] for i in self.outputs]
+        return slots
 
     def pruned(self) -> "Graph":
         """The graph without what its outputs do not need."""
@@ -81,6 +84,14 @@ class Graph:
                 steps.append(step)
         constants = {i: value for i, value in self.constants.items() if i in needed}
         return dataclasses.replace(self, constants=constants, steps=tuple(reversed(steps)))
+
+    def reached_from(self, slots: Iterable[int]) -> set[int]:
+        """These slots and all that vary with them."""
+        reached = set(slots)
+        for step in self.steps:
+            if step.name != "stop_gradient" and reached.intersection(step.inputs):
+                reached.update(step.outputs)
+        return reached
 
     def walk(self) -> Iterator[Step]:
         """Every step, those inside loops, branches and custom functions included."""
@@ -176,12 +187,14 @@ class _Builder:
                 return inputs
             if isinstance(last, np.ndarray) and np.can_cast(last.dtype, params["new_dtype"]):
                 return [self.constant(last, avals[0])]
-        if name == "pow" and _is_small_integer(last):
-            # x**2.0 is a polynomial, at zero and below too.
-            primitive, params, inputs = jax.lax.integer_pow_p, {"y": int(last)}, inputs[:1]
-        return self.step(primitive, params, inputs, avals)
+        if name == "pow" and isinstance(last, np.ndarray) and np.isrealobj(last):
+            if (last != np.round(last)).all():
+                name = "fractional_pow"
+            elif not last.ndim and abs(last) < 2**20:
+                # x**2.0 is a polynomial, at zero and below too.
+                name, primitive, inputs = "integer_pow", jax.lax.integer_pow_p, inputs[:1]
+                params = {"y": int(last)}
 
-    def step(self, primitive: Any, params: Any, inputs: tuple[int, ...], avals: Any) -> tuple:
         key: Hashable = (primitive, inputs, tuple(params.items()))
         try:
             if key in self.seen:
@@ -190,10 +203,7 @@ class _Builder:
             key = object()
         outputs = self.seen[key] = tuple(map(self.slot, avals))
         types = [tuple(self.types[i] for i in slots) for slots in (inputs, outputs)]
-        self.steps.append(Step(primitive, params, inputs, outputs, *types))
+        self.steps.append(
+            Step(name, primitive, params, inputs, outputs, *types, equation.source_info)
+        )
         return outputs
-
-
-def _is_small_integer(value: Any) -> Any:
-    is_number = isinstance(value, np.ndarray) and not value.ndim and np.isrealobj(value)
-    return is_number and abs(value) < 2**20 and value == int(value)

@@ -1,0 +1,134 @@
+"""Which operation makes a series NaN, and what to write instead."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import source_info_util
+
+from pbnf_jax.checks.status import Status
+from pbnf_jax.jet.graph import Graph, Step
+from pbnf_jax.jet.program import Program
+from pbnf_jax.jet.series import start
+from pbnf_jax.jet.values import TERM_AXES, Choice, Series, value_of
+
+_ROOT = "Write squares without the root: p @ p for norm(p)**2."
+_BRANCH = "Use the one smooth formula that holds on both sides, or move the point off the boundary."
+_JUMP = "Move the point off the jump, or compute that value outside the function."
+_POLE = "Cancel the singular factor by hand."
+_DOUBLE = "Use the trace or determinant instead of single eigenvalues."
+# For each kind of step: what the user calls it, and the rewrite.
+_KINKS = {
+    name: advice
+    for names, advice in {
+        ("sqrt", "rsqrt", "cbrt"): ("a `sqrt` or `norm` of zero", _ROOT),
+        ("pow", "fractional_pow"): ("a fractional power (`**`) of zero", _ROOT),
+        ("abs",): ("`abs` of zero", "Write x**2 for abs(x)**2, and (z * z.conj()).real for |z|²."),
+        ("max", "reduce_max", "argmax", "cummax"): ("a `max` or `clip` at a tie", _BRANCH),
+        ("min", "reduce_min", "argmin", "cummin", "clamp"): ("a `min` or `clip` at a tie", _BRANCH),
+        ("sort", "top_k"): ("a `sort` at a tie", _BRANCH),
+        ("lt", "le", "gt", "ge", "eq", "ne"): ("a `where` or `cond` on its boundary", _BRANCH),
+        ("sign",): ("`sign` of zero", _JUMP),
+        ("floor", "ceil", "round", "rem"): ("`floor`, `ceil`, `round` or `%` at a jump", _JUMP),
+        ("atan2",): (
+            "`arctan2` at the origin or on its cut",
+            "Measure the angle from another axis.",
+        ),
+        ("div", "integer_pow", "log"): ("a division by zero or a `log` of zero", _POLE),
+        ("eigh", "svd"): ("`eigh` or `svd` at a repeated eigenvalue", _DOUBLE),
+    }.items()
+    for name in names
+}
+
+
+def explain(
+    program: Program, x: Array, order: int, directions: Any = None, margin: Any = 0.0
+) -> str | None:
+    """Why the series at a known point is not finite, or None if it is."""
+    return diagnose(program, x, order, directions, margin)[1]
+
+
+def diagnose(
+    program: Program, x: Array, order: int, directions: Any = None, margin: Any = 0.0
+) -> tuple[Status, str | None]:
+    """The status that a failure at this point deserves, and the message of `explain`."""
+    if not np.isfinite(x).all():
+        return Status.NOT_FINITE, "The point is not finite: it holds a NaN or an infinity."
+    if directions is None:
+        directions = np.vstack([np.eye(len(x)), np.sqrt(np.arange(len(x)) + np.pi)])
+    graph = program.graph
+    infinite, rough = jax.device_get(_faults(program, x, directions, margin, max(order, 1)))
+    (output,) = graph.outputs
+    if infinite[output].any():
+        step = _origin(graph, infinite)
+        cause = "a constant or an argument" if step is None else f"`{step.name}`{_place(step)}"
+        return Status.NOT_FINITE, (
+            f"The function is not finite at the point: {cause} gives NaN or infinity. Check the "
+            "point and the arguments for a collision, a singular shape or a root of a negative number."
+        )
+    step = _origin(graph, rough) if rough[output].any() else None
+    if step is None:
+        return Status.NOT_FINITE, None
+    return Status.NOT_SMOOTH, f"The function is not smooth at the point: {_describe(step)}"
+
+
+@jax.jit(static_argnames="order")
+def _faults(program: Program, x: Array, directions: Array, margin: Any, order: int) -> Any:
+    """For each slot, where its plain value is not finite, and where its series is not."""
+    graph, numbers = program.graph, program.numbers()
+    jet, line = start(x, directions, order, margin)
+    values = graph.slots(lambda step, operands: step(*operands), [x, *numbers])
+    expansions = graph.slots(jet.apply, [line, *numbers])
+
+    def infinite(value: Any) -> Array:
+        return ~jnp.isfinite(value) if isinstance(value.dtype, np.dtype) else jnp.array(False)
+
+    def rough(operand: Any) -> Array:
+        if isinstance(operand, Series):
+            return infinite(operand.value) | infinite(operand.terms).any(TERM_AXES)
+        return operand.where_unsure if isinstance(operand, Choice) else infinite(value_of(operand))
+
+    faults = (
+        {i: infinite(y) for i, y in values.items()},
+        {i: rough(y) for i, y in expansions.items()},
+    )
+    # A branch that is not taken is not to blame.
+    for step in graph.steps:
+        if step.name == "select_n":
+            which, *cases = step.inputs
+            for masks in faults:
+                for k, case in enumerate(cases):
+                    masks[~(step.outputs[0] * 64 + k)] = masks[case] & (values[which] == k)
+    return faults
+
+
+def _origin(graph: Graph, faulty: dict[int, Any]) -> Step | None:
+    """The step, followed back from the output, that makes a fault out of sound operands."""
+    (slot,) = graph.outputs
+    for step in reversed(graph.steps):
+        if slot in step.outputs:
+            keys = list(step.inputs)
+            if step.name == "select_n":
+                keys[1:] = [~(slot * 64 + k) for k in range(len(keys) - 1)]
+            blamed = [i for i, key in zip(step.inputs, keys, strict=True) if faulty[key].any()]
+            if not blamed:
+                return step
+            slot = blamed[0]
+    return None
+
+
+def _describe(step: Step) -> str:
+    inside = Graph((), {}, (step,), (), ()).walk()
+    found = list(dict.fromkeys(_KINKS[each.name] for each in inside if each.name in _KINKS))
+    if not found:
+        return f"`{step.name}`{_place(step)} is singular there. Move the point, or rewrite it."
+    within = "" if step.name in _KINKS else f" inside `{step.name}`"
+    names, advice = zip(*found, strict=True)
+    return f"it has {', or '.join(names)}{within}{_place(step)}. {advice[0]}"
+
+
+def _place(step: Step) -> str:
+    place = source_info_util.summarize(step.source)
+    return f" at {place}" if place else ""

@@ -1,0 +1,145 @@
+"""Rules for functions that are smooth only in pieces: abs, max, floor, sort and their like."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pbnf_jax.jet.choices import on_boundary, piecewise_constant
+from pbnf_jax.jet.fallback import integrate, linearised
+from pbnf_jax.jet.graph import Step
+from pbnf_jax.jet.linear import linear
+from pbnf_jax.jet.powers import off_the_cut
+from pbnf_jax.jet.rules import Jet, rule, terms_rule
+from pbnf_jax.jet.solves import unknown_nearby
+from pbnf_jax.jet.tangent import is_inexact, tangent_graph
+from pbnf_jax.jet.values import TERM_AXES, Series, degree_of, spoil, value_of, wide
+
+
+def _unless_crossing(jet: Jet, terms: Array, gap: Array, gap_terms: Array) -> Array:
+    """The terms of a continuous function that has a kink where the gap closes."""
+    return jnp.where(jet.reaches_zero(gap, gap_terms), np.nan, terms)
+
+
+@terms_rule("abs")
+def _abs(jet: Jet, step: Step, y: Array, u: Series) -> Array:
+    if jnp.iscomplexobj(u.value):
+        return jet.call(lambda u: jnp.sqrt(u.real**2 + u.imag**2), u).terms
+    return _unless_crossing(jet, wide(jnp.sign(u.value)) * u.terms, u.value, u.terms)
+
+
+@terms_rule("max", "min")
+def _max(jet: Jet, step: Step, y: Array, a: Any, b: Any) -> Array:
+    first, second = (jet.terms(x, max(degree_of(a), degree_of(b))) for x in (a, b))
+    terms = jnp.where(wide(y == value_of(a)), first, second)
+    return _unless_crossing(jet, terms, value_of(a) - value_of(b), first - second)
+
+
+@rule("clamp")
+def _clamp(jet: Jet, step: Step, *operands: Any) -> list[Any]:
+    return [jet.call(lambda low, u, high: lax.min(lax.max(low, u), high), *operands)]
+
+
+@rule("reduce_max", "reduce_min", "argmax", "argmin")
+def _extreme(jet: Jet, step: Step, u: Series) -> list[Any]:
+    axes, (result,) = step.params["axes"], step(u.value)
+    extreme = jnp.max if "max" in step.name else jnp.min
+    best = extreme(u.value, axes, keepdims=True)
+    # Of tied entries, any will do: if their terms differ, the result is NaN.
+    terms = jnp.max(jnp.where(wide(u.value == best), u.terms, -np.inf), axes, keepdims=True)
+    nearby = extreme(u.nearby, axes, keepdims=True)
+    if step.name.startswith("arg"):
+        rivals = on_boundary(jet, u, Series(best, terms, nearby)).any(axes)
+        return [piecewise_constant(jet, result, rivals)]
+    crosses = jet.reaches_zero(u.value - best, u.terms - terms).any(axes)
+    return [Series(result, jnp.where(crosses, np.nan, terms.squeeze(axes)), nearby.squeeze(axes))]
+
+
+@rule("sort", "top_k", "cummax", "cummin", "scatter-max", "scatter-min")
+@rule("reduce_window_max", "reduce_window_min")
+def _order_statistics(jet: Jet, step: Step, *operands: Any) -> list[Any]:
+    """Steps that pick entries by rank. A tie between any two entries counts as a kink."""
+    varying = [i for i, x in enumerate(operands) if isinstance(x, Series)]
+    values = step(*map(value_of, operands))
+    terms = iter(linearised(jet, tangent_graph(step, varying), operands))
+    results = [unknown_nearby(y, next(terms)) if is_inexact(y) else y for y in values]
+    keys = [x for x in operands[: step.params.get("num_keys")] if is_inexact(value_of(x))]
+    if not any(isinstance(key, Series) for key in keys):
+        return results
+    if step.name.startswith(("scatter", "reduce_window")):
+        lines = jet.call(lambda *keys: jnp.concatenate([key.ravel() for key in keys]), *keys)
+    else:
+        axis = step.params.get("dimension", step.params.get("axis", -1))
+        lines = jet.call(
+            lambda *keys: jnp.moveaxis(jnp.stack(keys, -1), axis % keys[0].ndim, -1), *keys
+        )
+    order = jnp.argsort(lines.value, axis=-1)
+    ranked = jet.call(lambda u, order: jnp.take_along_axis(u, order, -1), lines, order)
+    tied = on_boundary(jet, jet.call(jnp.diff, ranked), np.zeros(())).any()
+    return [spoil(jet.activate(result), tied) for result in results]
+
+
+@rule("sign")
+def _sign(jet: Jet, step: Step, u: Series) -> list[Any]:
+    if jnp.iscomplexobj(u.value):
+        return [jet.call(lambda u: u / jnp.abs(u), u)]
+    return [piecewise_constant(jet, step(u.value)[0], on_boundary(jet, u, np.zeros(())))]
+
+
+@rule("floor", "ceil", "round")
+def _round(jet: Jet, step: Step, u: Series) -> list[Any]:
+    edge = jnp.floor(u.value) + 0.5 if step.name == "round" else jnp.round(u.value)
+    return [piecewise_constant(jet, step(u.value)[0], on_boundary(jet, u, edge))]
+
+
+@rule("rem")
+def _remainder(jet: Jet, step: Step, a: Any, b: Any) -> list[Any]:
+    (value,) = step(value_of(a), value_of(b))
+    quotient = jnp.round((value_of(a) - value) / value_of(b))
+    smooth = jet.call(lambda a, b, quotient: a - quotient * b, a, b, quotient)
+    return [spoil(smooth._replace(value=value), _truncation_jumps(jet, jet.call(jnp.divide, a, b)))]
+
+
+@rule("convert_element_type")
+def _convert(jet: Jet, step: Step, u: Series) -> list[Any]:
+    if is_inexact(step.output_types[0]):
+        return linear(jet, step, [u], step)
+    (value,) = step(u.value)
+    jumps = on_boundary(jet, u, np.zeros(())) if value.dtype == bool else _truncation_jumps(jet, u)
+    return [piecewise_constant(jet, value, jumps)]
+
+
+def _truncation_jumps(jet: Jet, u: Series) -> Array:
+    edge = jnp.round(u.value)
+    return on_boundary(jet, u, edge) & (edge != 0)
+
+
+@rule("atan2")
+def _angle(jet: Jet, step: Step, y: Any, x: Any) -> list[Any]:
+    (angle,) = integrate(jet, step, y, x)
+    if not isinstance(angle, Series):
+        return [angle]
+    return [spoil(angle, on_boundary(jet, y, np.zeros(())) & (value_of(x) < 0))]
+
+
+@rule("log", "log1p")
+def _logarithm(jet: Jet, step: Step, u: Series) -> list[Any]:
+    (y,) = integrate(jet, step, u)
+    argument = u._replace(value=u.value + 1) if step.name == "log1p" else u
+    return [y._replace(terms=off_the_cut(jet, y.terms, argument)) if isinstance(y, Series) else y]
+
+
+@rule("eigh", "svd")
+def _spectrum(jet: Jet, step: Step, matrix: Series) -> list[Any]:
+    """Eigenvalues that agree to rounding are a double one, which is not smooth."""
+    results = integrate(jet, step, matrix)
+    spectrum = results[1 if step.name == "eigh" else 0]
+    if not isinstance(spectrum, Series):
+        return results
+    gaps = jet.call(jnp.diff, spectrum)
+    rounding = 8 * np.finfo(float).eps * jnp.abs(spectrum.value).max(-1, keepdims=True)
+    double = (jnp.abs(gaps.value) <= rounding) | jet.reaches_zero(gaps.value, gaps.terms).any(
+        TERM_AXES
+    )
+    return [y._replace(terms=jnp.where(double.any(), np.nan, y.terms)) for y in results]

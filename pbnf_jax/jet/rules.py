@@ -1,0 +1,136 @@
+"""The interpreter that carries series through a graph, and its table of rules."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pbnf_jax.jet.graph import Graph, Step, Type, from_function
+from pbnf_jax.jet.tangent import is_inexact
+from pbnf_jax.jet.values import (
+    DEGREE,
+    Choice,
+    Series,
+    by_degree,
+    is_active,
+    nearby_of,
+    padded,
+    spoil,
+    value_of,
+    wide,
+)
+
+Rule = Callable[..., Any]
+
+# rule(jet, step, *operands) -> results, by name of step. The one under None serves all others.
+RULES: dict[str | None, Rule] = {}
+# The same for steps whose only active operands are choices.
+CHOICE_RULES: dict[str | None, Rule] = {}
+
+
+def rule(*names: str | None, table: dict[str | None, Rule] = RULES) -> Callable[[Rule], Rule]:
+    """Register ``f(jet, step, *operands) -> results`` for the steps of these names."""
+
+    def register(f: Rule) -> Rule:
+        table.update(dict.fromkeys(names, f))
+        return f
+
+    return register
+
+
+def terms_rule(*names: str, elementwise: bool = True) -> Callable[[Rule], Rule]:
+    """Register ``f(jet, step, value, *operands) -> terms`` for steps with one result."""
+
+    def register(f: Rule) -> Rule:
+        def apply(jet: Jet, step: Step, *operands: Any) -> list[Series]:
+            (value,) = step(*map(value_of, operands))
+            (nearby,) = step(*map(nearby_of, operands))
+            if elementwise:
+                operands = tuple(with_rank(operand, value.ndim) for operand in operands)
+            terms = f(jet, step, value, *operands)
+            return [
+                Series(value, jnp.broadcast_to(terms, value.shape + terms.shape[DEGREE:]), nearby)
+            ]
+
+        rule(*names)(apply)
+        return f
+
+    return register
+
+
+def with_rank(operand: Any, rank: int) -> Any:
+    """An operand of an elementwise step, with as many axes as the result."""
+    missing = range(rank - np.ndim(value_of(operand)))
+    if not missing:
+        return operand
+    if is_active(operand):
+        return type(operand)(*(lax.expand_dims(part, missing) for part in operand))
+    return lax.expand_dims(operand, missing)
+
+
+@dataclasses.dataclass(frozen=True)
+class Jet:
+    """The settings of one expansion.
+
+    Attributes:
+        order: the highest degree kept.
+        planes: 1 for real directions and 2 for complex ones.
+        directions: how many there are.
+        margin: a kink within this distance in t counts as being at the point.
+        depth: how many derivative rules are being integrated around this graph.
+        in_forward_mode: whether the graph is the nested derivatives of a step with no rule.
+        memo: what the steps of one graph share, such as the sine and cosine of one angle.
+    """
+
+    order: int
+    planes: int
+    directions: int
+    margin: Any
+    depth: int = 0
+    in_forward_mode: bool = False
+    memo: dict[Any, Any] = dataclasses.field(default_factory=dict)
+
+    def run(self, graph: Graph, operands: Sequence[Any]) -> list[Any]:
+        return graph.interpret(dataclasses.replace(self, memo={}).apply, operands)
+
+    def call(self, f: Callable[..., Any], *operands: Any) -> Any:
+        """Expand a JAX function with one result."""
+        types = [Type(np.shape(value), value.dtype) for value in map(value_of, operands)]
+        return self.run(from_function(lambda *xs: [f(*xs)], types), operands)[0]
+
+    def apply(self, step: Step, operands: Sequence[Any]) -> list[Any]:
+        if not any(map(is_active, operands)) or step.name == "stop_gradient":
+            return step(*map(value_of, operands))
+        if step.name in CHOICE_RULES and any(isinstance(x, Choice) for x in operands):
+            return CHOICE_RULES[step.name](self, step, *operands)
+        # By default, an unsure index or flag spoils every result.
+        unsure = [x.where_unsure.any() for x in operands if isinstance(x, Choice)]
+        if unsure:
+            plain = [x.value if isinstance(x, Choice) else x for x in operands]
+            results = self.apply(step, plain)
+            return [spoil(self.activate(y), jnp.stack(unsure).any()) for y in results]
+        return RULES.get(step.name, RULES[None])(self, step, *operands)
+
+    def terms(self, operand: Any, degree: int) -> Array:
+        """Exactly ``degree`` terms of a series or a constant."""
+        if isinstance(operand, Series):
+            return padded(operand.terms, degree)
+        shape = (*np.shape(operand), degree, self.planes, self.directions)
+        return lax.full(shape, 0, operand.dtype)
+
+    def activate(self, operand: Any, degree: int | None = None) -> Any:
+        """Any operand as a `Choice`, or as a `Series` of this degree."""
+        if isinstance(operand, Choice) or (isinstance(operand, Series) and degree is None):
+            return operand
+        if not is_inexact(value_of(operand)):
+            return Choice(operand, jnp.zeros(np.shape(operand), bool))
+        return Series(value_of(operand), self.terms(operand, degree or 1), nearby_of(operand))
+
+    def reaches_zero(self, value: Array, terms: Array) -> Array:
+        """For each term, whether it can cancel the value within the margin."""
+        size, gap = jnp.abs(lax.stop_gradient(terms)), wide(jnp.abs(lax.stop_gradient(value)))
+        reach = by_degree(size, self.margin ** np.arange(1.0, terms.shape[DEGREE] + 1))
+        return (terms != 0) & ((gap == 0) | (gap < reach))

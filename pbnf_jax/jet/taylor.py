@@ -1,0 +1,114 @@
+"""The Taylor polynomial of a function."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pbnf_jax.checks.inputs import as_args, as_order, as_vector
+from pbnf_jax.checks.memory import require_memory
+from pbnf_jax.checks.status import PbnfError, is_concrete
+from pbnf_jax.jet.balance import PROBE_ORDER, balanced_scales, generic_point
+from pbnf_jax.jet.expand import expand
+from pbnf_jax.jet.explain import diagnose
+from pbnf_jax.jet.program import Program, trace
+from pbnf_jax.jet.series import series
+from pbnf_jax.polynomial.grid import grid
+from pbnf_jax.polynomial.monomials import count, count_up_to, exponents, exponents_up_to, rank
+from pbnf_jax.polynomial.polynomial import Polynomial
+
+# Above this order, real directions lose more digits than complex ones.
+_REAL_ORDER = 8
+
+
+def taylor(
+    f: Callable[..., Any], x: Any, order: int, args: tuple[Any, ...] = (), method: str = "jet"
+) -> Polynomial:
+    """The Taylor polynomial of ``f(x + dx, *args)`` in dx.
+
+    Args:
+        f: a JAX function of one flat array, with a real scalar or array value.
+        x: the point.
+        order: the highest degree.
+        args: further arguments of f.
+        method: "jet" carries series along a few directions, and compiles in about the same time
+            at any order. "jacfwd" nests forward derivatives, and is practical up to order 4 or so.
+
+    Raises:
+        PbnfError: if f is not finite or not smooth at x. Under ``jit`` or ``vmap`` the
+            coefficients are NaN instead.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import pbnf_jax as pb
+        >>> poly = pb.taylor(lambda x: jnp.exp(x[0]) * jnp.sin(x[1]), [0, 0], 4)
+        >>> print(poly.coefficient((2, 1)).round(12))
+        0.5
+    """
+    x, order = as_vector(x, "x"), as_order(order, 0)
+    if method not in ("jet", "jacfwd"):
+        raise PbnfError(f'method must be "jet" or "jacfwd", not {method!r}.')
+    if not x.size:
+        raise PbnfError("x must have at least one component.")
+    program, n = trace(f, x, as_args(args)), x.size
+    entries = (order + 1) * count(n, order) if method == "jet" else (n + 1) ** order
+    size = entries * 64 * math.prod(program.shape) + 40 * n * count_up_to(n, order)
+    require_memory(size, f"A Taylor polynomial of order {order} in {n} variables")
+    coefficients = (_by_jet if method == "jet" else _by_jacfwd)(program, x, order)
+    if is_concrete(coefficients) and np.isnan(coefficients).any():
+        status, message = diagnose(program, x, order)
+        raise PbnfError(message or _OVERFLOW, status)
+    return Polynomial(coefficients, n, order, program.shape)
+
+
+_OVERFLOW = "The Taylor coefficients overflow. Lower the order, or rescale the variables."
+
+
+@jax.jit(static_argnames="order")
+def _by_jet(program: Program, x: Array, order: int) -> Array:
+    if not order:
+        return _finite_or_nan(program(x)[None])
+    n, axes = x.size, np.eye(x.size)
+    directions = grid(n, order, order <= _REAL_ORDER)
+    points = np.concatenate([axes, directions.points])
+    scales, values = expand(
+        *(program, x, axes, points, max(order, PROBE_ORDER), axes, balanced_scales),
+        probe_again=lambda scales: generic_point(x, scales),
+    )
+    along_axes, values = values[: order + 1, :n].real, values[: order + 1, n:]
+    scaled = directions.polynomial(values).coefficients
+    # The powers of a single variable are known directly, free of the others' rounding.
+    pure = rank(np.arange(1, order + 1)[:, None, None] * np.eye(n, dtype=int)[None])
+    scaled = scaled.at[pure].set(along_axes[1:]).at[0].set(along_axes[0, 0])
+    factors = jnp.exp2(exponents_up_to(n, order) @ -jnp.log2(scales))
+    return _finite_or_nan(scaled * factors.reshape(-1, *[1] * len(program.shape)))
+
+
+@jax.jit(static_argnames="order")
+def _by_jacfwd(program: Program, x: Array, order: int) -> Array:
+    def tensors(x: Array, degree: int) -> list[Array]:
+        """The derivatives up to this degree, each flat along its last axis."""
+        if not degree:
+            return [program(x)[..., None]]
+        top, lower = jax.jacfwd(lambda x: ((t := tensors(x, degree - 1))[-1], t), has_aux=True)(x)
+        return [*lower, top.reshape(*program.shape, -1)]
+
+    parts = []
+    for degree, tensor in enumerate(tensors(x, order)):
+        powers = exponents(x.size, degree)
+        variables = np.repeat(np.tile(np.arange(x.size), len(powers)), powers.ravel())
+        index = variables.reshape(len(powers), degree) @ x.size ** np.arange(degree)
+        factorials = np.cumprod([1.0, *range(1, degree + 1)])[powers].prod(axis=1)
+        parts.append(tensor[..., index] / np.broadcast_to(factorials, (*program.shape, len(index))))
+    coefficients = jnp.moveaxis(jnp.concatenate(parts, -1), -1, 0)
+    # Forward mode picks one side of a kink without a word. One series shows whether there is any.
+    line = series(program, x, np.sqrt(np.arange(x.size) + np.pi)[None], order)
+    return _finite_or_nan(jnp.where(jnp.isnan(line).any(), np.nan, coefficients))
+
+
+def _finite_or_nan(coefficients: Array) -> Array:
+    return jnp.where(jnp.isfinite(coefficients).all(), coefficients, np.nan)
