@@ -18,6 +18,7 @@ from pbnf_jax.checks.status import (
 )
 from pbnf_jax.equilibrium.descent import descend_and_iterate
 from pbnf_jax.equilibrium.implicit import implicit, newton
+from pbnf_jax.jet.explain import explain
 from pbnf_jax.jet.program import Program, trace
 
 
@@ -64,7 +65,14 @@ def find_equilibrium(h: Callable[..., Any], guess: Any, args: Sequence[Any] = ()
     guess = as_phase_point(guess, "guess")
     program = trace_hamiltonian(h, guess, args)
     equilibrium = search(program, guess)
-    raise_on_failure(equilibrium.status)
+    raise_on_failure(
+        equilibrium.status,
+        lambda code: (
+            explain(program, guess, 2)
+            if code == Status.NOT_FINITE and is_concrete(program, guess)
+            else None
+        ),
+    )
     return equilibrium
 
 

@@ -67,10 +67,8 @@ def forms(n: int, order: int) -> Forms:
     return Forms(n, order)
 
 
-def vector_field(gradient: Array, structure: Array) -> Array:
-    """The field X of a function g, such that {f, g} = Σ_i X[i] ∂f/∂z_i at each point.
-
-    The variables are z = (x, y) with {x_k, y_k} = structure[k].
-    """
-    by_x, by_y = jnp.split(gradient, 2)
-    return jnp.concatenate([structure[:, None] * by_y, -structure[:, None] * by_x])
+def bracket(first: Array, second: Array, structure: Array) -> Array:
+    """The values of {f, g} from the two gradients, for z = (x, y) and {x_k, y_k} = structure[k]."""
+    d = len(structure)
+    terms = (structure[k] * (first[k] * second[d + k] - first[d + k] * second[k]) for k in range(d))
+    return functools.reduce(jnp.add, terms)

@@ -41,17 +41,17 @@ class Grid:
         self._cells = (order - cells[:, 0].astype(int)) * len(self.points) + rank(cells[:, 1:])
         self._packed = rank(np.column_stack([order - cells.sum(axis=1), cells[:, 1:]]))
 
+    def coefficients(self, values: Array) -> Array:
+        """The packed coefficients of the parts that take ``values``, with axes (degree, point)."""
+        steps = [0] * (self.n - 1) + [1] * (self.n - 1)
+        swept = self._lines.sweep(take(values.ravel(), self._cells), self._blocks, steps)
+        return take(swept, self._packed)
+
     def polynomial(self, values: Array) -> Polynomial:
         """The real polynomial whose parts take ``values``, with axes (degree, point, ...)."""
-        steps = [0] * (self.n - 1) + [1] * (self.n - 1)
-
-        def recover(column: Array) -> Array:
-            swept = self._lines.sweep(take(column, self._cells), self._blocks, steps)
-            return take(swept.real, self._packed)
-
-        columns = jnp.reshape(values, (values.shape[0] * values.shape[1], -1))
-        packed = jax.vmap(recover, 1, 1)(columns)
         shape = values.shape[2:]
+        columns = jnp.reshape(values, (*values.shape[:2], -1))
+        packed = jax.vmap(self.coefficients, 2, 1)(columns).real
         return Polynomial(packed.reshape(-1, *shape), self.n, self.order, shape)
 
 

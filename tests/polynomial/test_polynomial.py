@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from pbnf_jax.checks.status import PbnfError
-from pbnf_jax.polynomial.forms import forms, vector_field
+from pbnf_jax.polynomial.forms import bracket, forms
 from pbnf_jax.polynomial.grid import grid
 from pbnf_jax.polynomial.monomials import count, exponents, exponents_up_to, rank
 from pbnf_jax.polynomial.polynomial import Polynomial
@@ -59,10 +59,10 @@ def test_bracket_obeys_the_jacobi_identity():
     f, g, h = (monomials(space.points, exponents(4, 3)) @ rng.normal(size=(20, 3))).T
     gradient = jax.jit(lambda values, k: space.gradient(space.from_values(values, k), k))
 
-    def bracket(a, degree, b):
-        return (gradient(a, degree) * vector_field(gradient(b, 3), structure)).sum(axis=0)
+    def poisson(a, degree, b):
+        return bracket(gradient(a, degree), gradient(b, 3), structure)
 
-    terms = [bracket(bracket(a, 3, b), 4, c) for a, b, c in [(f, g, h), (g, h, f), (h, f, g)]]
+    terms = [poisson(poisson(a, 3, b), 4, c) for a, b, c in [(f, g, h), (g, h, f), (h, f, g)]]
     assert np.abs(sum(terms)).max() < 1e-13 * np.abs(terms[0]).max()
 
 

@@ -1,0 +1,1 @@
+"""What a normal form means: stability, validity, centre manifolds and transition states."""

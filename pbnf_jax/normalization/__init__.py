@@ -1,0 +1,1 @@
+"""The homological equation, Lie transforms, resonances and the normal form itself."""

@@ -1,0 +1,163 @@
+"""The Taylor series of a Hamiltonian in scaled complex normal coordinates, ζ = scales · ζ̂.
+
+Rounding errors are relative to the largest coefficient of a degree. The quadratic part does not
+fix the ratio of a saddle's two axes, and a poor ratio makes some coefficients needlessly large.
+So the series is examined and, in the rare case that it pays, expanded again at better scales.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pbnf_jax.checks.status import Status, first_failure, is_concrete
+from pbnf_jax.equilibrium.diagonalize import Spectrum, inverse_basis
+from pbnf_jax.equilibrium.modes import CENTER, FOCUS_PARTNER
+from pbnf_jax.equilibrium.newton import CriticalPoint
+from pbnf_jax.jet.expand import expand
+from pbnf_jax.jet.program import Program
+from pbnf_jax.normalization.terms import terms
+from pbnf_jax.polynomial.grid import grid
+
+# A point is near the equilibrium if, at its distance, the cubic and quartic terms are below
+# this fraction of the quadratic ones.
+_NEAR = 1e-3
+_TEST_DIRECTIONS = 2
+_MAX_PASSES = 12
+_GAIN = 30.0  # the fall in the top degree's size that is worth another pass
+_RANGE = 350.0  # the natural logarithm of the sizes that are safe from overflow
+
+
+class Site(NamedTuple):
+    """An equilibrium with its modes, and the point that the user gave for it."""
+
+    program: Program
+    given: Array
+    point: CriticalPoint
+    spectrum: Spectrum
+
+
+class Expansion(NamedTuple):
+    """Packed coefficients in ζ̂."""
+
+    coefficients: Array
+    scales: Array
+    status: Array
+
+
+class _Pass(NamedTuple):
+    expansion: Expansion
+    next_scales: Array
+    again: Array
+    count: Array
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def expansion(site: Site, order: int) -> Expansion:
+    """Expand about the site's equilibrium."""
+    n = site.given.size
+    blank = Expansion(np.zeros(len(terms(n // 2, order).powers), complex), np.ones(n), np.int32(0))
+    state: Any = _Pass(blank, np.ones(n), np.True_, np.int32(0))
+
+    def repeat(state: _Pass) -> _Pass:
+        return _expand(site, state.next_scales, state.count, order)
+
+    if not is_concrete(site):
+        return jax.lax.while_loop(lambda state: state.again, repeat, state).expansion
+    # Outside a loop of JAX's, each stage is compiled once for all callers.
+    while state.again:
+        state = repeat(state)
+    return state.expansion
+
+
+@expansion.defjvp
+def _at_fixed_scales(order: int, primals: Any, tangents: Any) -> tuple[Expansion, Expansion]:
+    scales = expansion(jax.lax.stop_gradient(primals[0]), order).scales
+    return jax.jvp(lambda site: _expand(site, scales, 0, order).expansion, primals, tangents)
+
+
+def _expand(site: Site, scales: Array, count: Any, order: int) -> _Pass:
+    values, near = _directional_series(site, scales, order)
+    return _interpolate(values, near, site.spectrum, scales, count, order)
+
+
+@functools.partial(jax.jit, static_argnames="order")
+def _directional_series(site: Site, scales: Array, order: int) -> tuple[Array, Array]:
+    """The series along the grid's directions, and whether the given point was near."""
+    program, given, point, spectrum = site
+    n, d = given.size, given.size // 2
+    basis = spectrum.basis * scales[None]
+    inverse = jax.lax.stop_gradient(inverse_basis(spectrum.basis, spectrum.kinds)) / scales[:, None]
+    margin = jax.lax.stop_gradient((jnp.abs(inverse) * point.uncertainty[None]).sum())
+
+    # A few more directions go as far as the given point in each mode, at unrelated phases.
+    offset = jnp.abs((inverse * jax.lax.stop_gradient(given - point.z)[None]).sum(axis=1))
+    reach = jnp.maximum(offset[:d], offset[d:])
+    phases = np.exp(1j * np.arange(1, 1 + n * _TEST_DIRECTIONS) ** 2).reshape(-1, n)
+    tests = basis @ (phases * jnp.tile(reach, 2)[None]).T
+    points = np.pad(grid(n, order).points, (0, _TEST_DIRECTIONS))
+    points[-_TEST_DIRECTIONS:, n:] = np.eye(_TEST_DIRECTIONS)
+    columns = jnp.concatenate([basis, tests], axis=1)
+    _, values = expand(program, point.z, columns, points, max(order, 4), margin=margin)
+
+    quadratic = (_energies(spectrum, scales) * reach**2).sum()
+    near = jnp.abs(values[3:5, -_TEST_DIRECTIONS:]).max() <= _NEAR * quadratic
+    return values[: order + 1, :-_TEST_DIRECTIONS], near
+
+
+@functools.partial(jax.jit, static_argnames="order")
+def _interpolate(
+    values: Array, near: Array, spectrum: Spectrum, scales: Array, count: Array, order: int
+) -> _Pass:
+    coefficients = grid(scales.size, order).coefficients(values)
+    status = first_failure(
+        (~jnp.isfinite(coefficients).all(), Status.NOT_SMOOTH), (~near, Status.NOT_AN_EQUILIBRIUM)
+    )
+    values, sizes, spectrum = jax.lax.stop_gradient((values, coefficients, spectrum))
+    energy = _energies(spectrum, scales).max()
+
+    # Powers of two bring the radius of nonlinearity to 1 if the series nears overflow.
+    growth = _growth(jnp.abs(values).max(axis=1) / energy, np.arange(order + 1))
+    growth = jnp.where(jnp.isfinite(growth), growth, -np.inf).max()
+    extreme = jnp.isfinite(growth) & (jnp.abs(growth) * order > _RANGE)
+    shrink = jnp.ldexp(1.0, -jnp.round(growth / np.log(2)).astype(np.int32))
+
+    stretch, worthwhile = _stretch(jnp.abs(sizes) / energy, spectrum.kinds, order)
+    factors = jnp.where(extreme, shrink, jnp.exp(jnp.concatenate([stretch, -stretch])))
+    again = (extreme | worthwhile) & (count < _MAX_PASSES)
+    return _Pass(Expansion(coefficients, scales, status), scales * factors, again, count + 1)
+
+
+def _energies(spectrum: Spectrum, scales: Array) -> Array:
+    """The size of each mode's quadratic term at unit ζ̂."""
+    return jnp.abs(spectrum.frequencies) * scales.reshape(2, -1).prod(axis=0)
+
+
+def _growth(sizes: Array, degrees: np.ndarray) -> Array:
+    """The logarithm of the inverse radius at which each term equals the quadratic part."""
+    return jnp.where(degrees > 2, jnp.log(sizes) / np.maximum(degrees - 2, 1), -np.inf)
+
+
+def _stretch(sizes: Array, kinds: Array, order: int) -> tuple[Array, Array]:
+    """The t for which (x, y) → (eᵗ x, e⁻ᵗ y) in the hyperbolic modes makes the terms smallest."""
+    table = terms(len(kinds), order)
+    # A term that is lost in rounding may be as large as the rounding.
+    noise = 1e-14 * jax.ops.segment_max(sizes, table.degrees, order + 1)[table.degrees]
+    growth = _growth(jnp.maximum(sizes, noise), table.degrees)
+    slopes = table.vectors.T / np.maximum(table.degrees - 2, 1)
+
+    def stretched(t: Array) -> Array:
+        return growth + (t[:, None] * slopes).sum(axis=0)
+
+    def bisect(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        t, step = state
+        pull = (slopes * jax.nn.softmax(20 * stretched(t))[None]).sum(axis=1)
+        pull = jnp.where(kinds == FOCUS_PARTNER, jnp.roll(pull, 1), pull)
+        return t - jnp.where(kinds == CENTER, 0, step * jnp.tanh(10 * pull)), 0.7 * step
+
+    start = jnp.zeros(len(kinds)), jnp.where(kinds[0] == CENTER, 0.0, 2.0)
+    t, _ = jax.lax.while_loop(lambda state: state[1] > 0.03, bisect, start)
+    return t, (growth.max() - stretched(t).max()) * (order - 2) > np.log(_GAIN)

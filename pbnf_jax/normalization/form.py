@@ -1,0 +1,161 @@
+"""The normal form and its coordinate maps."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+
+from pbnf_jax.checks.inputs import as_order, as_phase_point, as_points
+from pbnf_jax.checks.status import is_concrete
+from pbnf_jax.equilibrium import modes
+from pbnf_jax.normalization.display import describe
+from pbnf_jax.normalization.report import Divisor, Report, ResonantTerm, SmallDivisorWarning
+from pbnf_jax.normalization.resonance import chosen_resonances
+from pbnf_jax.normalization.result import Result
+from pbnf_jax.normalization.solve import normalize, require_room
+from pbnf_jax.normalization.terms import terms
+from pbnf_jax.normalization.transform import (
+    Transform,
+    forward_map,
+    hamiltonian_and_generator,
+    inverse_map,
+    unscale,
+)
+from pbnf_jax.polynomial.evaluate import evaluate
+from pbnf_jax.polynomial.polynomial import Polynomial, over_members
+
+
+def normal_form(
+    h: Callable[..., Any],
+    z: Any,
+    order: int,
+    args: Sequence[Any] = (),
+    resonances: Sequence[Sequence[int]] = (),
+) -> "NormalForm":
+    """The Poincaré-Birkhoff normal form K = h ∘ from_normal, up to a degree in phase space.
+
+    K holds only the terms that commute with the quadratic part: a polynomial in the actions,
+    and the terms of any exact resonance. The method is described by Çiftçi, Waalkens and Broer,
+    *Cotangent bundle reduction and Poincaré-Birkhoff normal forms*.
+
+    Args:
+        h: the Hamiltonian ``h(z, *args)``, written with ``jax.numpy``.
+        z: an equilibrium ``(q, p)``. It is polished, so a few digits are enough, and
+            derivatives with respect to ``args`` include its motion.
+        order: the highest degree in ``z``, twice that in the actions.
+        args: further arguments of ``h``.
+        resonances: integer vectors m of near-resonances m·ω ≈ 0. Their terms are kept too,
+            with those of all their integer combinations.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import pbnf_jax as pb
+        >>> print(pb.normal_form(lambda z: z[1] ** 2 / 2 - jnp.cos(z[0]), [0, 0], 6))
+        Normal form of order 6 (center)
+        K = -1
+          + 1 I1
+          - 0.0625 I1^2
+          - 0.00390625 I1^3
+    """
+    z, order = as_phase_point(z), as_order(order, 2)
+    require_room(z.size, order)
+    rule = chosen_resonances(resonances, terms(z.size // 2, order))
+    transform = normalize(h, z, order, args, rule)
+    if is_concrete(transform) and (divisor := Report(transform).harmful_divisor()):
+        warnings.warn(
+            f"The near-resonance {divisor.vector} gives a small divisor, {divisor.value:.3g}, at "
+            f"order {divisor.order}, so the series holds only very near the equilibrium. Keep "
+            f"its terms with resonances=[{divisor.vector}], or lower the order.",
+            SmallDivisorWarning,
+            stacklevel=2,
+        )
+    return NormalForm(transform)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class NormalForm(Result):
+    """A normal form, or a batch of them, from `normal_form`.
+
+    Maps take points with any leading axes. A batch of forms takes one point for all members, or
+    points whose leading axes are the batch's; ``forms[i]`` is one member.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import pbnf_jax as pb
+        >>> nf = pb.normal_form(lambda z: z[1] ** 2 / 2 - jnp.cos(z[0]), [0, 0], 6)
+        >>> nf.kinds, round(float(nf.coefficient((2,))), 12)
+        (('center',), -0.0625)
+        >>> nf.frequency_map(nf.actions([0.1, 0])).round(6).tolist()
+        [0.999375]
+    """
+
+    @property
+    def polynomial(self) -> Polynomial:
+        """The part of K that depends on the actions alone, as a polynomial in them."""
+        return Polynomial(self._transform.coefficients, self.frequencies.shape[-1], self.order // 2)
+
+    @property
+    def generator(self) -> Polynomial:
+        """The polynomial χ(w) with from_normal(w) = z + matrix @ (time-one flow of χ)(w).
+
+        Its homogeneous parts are the generating functions of Hori's scheme.
+        """
+        return Polynomial(self._transform.derive(_generator), self.z.shape[-1], self.order)
+
+    def coefficient(self, powers: Sequence[int]) -> Array:
+        """The coefficient of Π I_k^powers[k]. All zeros gives the energy."""
+        return self.polynomial.coefficient(powers)
+
+    def frequency_map(self, actions: Any) -> Array:
+        """The frequencies ∂K/∂I at these actions, with resonant terms left out."""
+        actions = as_points(actions, self.frequencies.shape[-1], "actions")
+        gradient = functools.partial(_gradient, order=self.order // 2)
+        return over_members(self._transform.batch, gradient, self._transform.coefficients, actions)
+
+    def hamiltonian(self, w: Any) -> Array:
+        """K at normal coordinates ``w``, with the energy and the resonant terms."""
+        return self._transform.apply(self._transform.derive(hamiltonian_and_generator)[0], w, "w")
+
+    def from_normal(self, w: Any) -> Array:
+        """The point z with normal coordinates ``w``: a polynomial of degree ``order - 1``."""
+        return self._transform.apply(self._transform.derive(forward_map), w, "w")
+
+    def to_normal(self, z: Any) -> Array:
+        """The normal coordinates of ``z``: the inverse of `from_normal`, to the same degree."""
+        return self._transform.apply(self._transform.derive(inverse_map), z, "z")
+
+    def actions(self, z: Any) -> Array:
+        """The actions of the point ``z``, given in the user's coordinates."""
+        transform = self._transform
+        return over_members(transform.batch, _actions, transform.kind_codes, self.to_normal(z))
+
+    def resonant_terms(self) -> list[ResonantTerm]:
+        """The terms of K that depend on angles, by degree. Those that vanish are left out."""
+        return Report(self._known("resonant_terms")).resonant_terms()
+
+    def small_divisors(self, count: int = 5) -> list[Divisor]:
+        """The smallest |m·λ| that were divided by, in increasing order."""
+        return Report(self._known("small_divisors")).small_divisors(count)
+
+    def __repr__(self) -> str:
+        title = f"Normal form of order {self.order}"
+        return self._summary(title) or describe(self, title)
+
+
+_actions = jax.jit(modes.actions)
+
+
+@functools.partial(jax.jit, static_argnames="order")
+def _gradient(coefficients: Array, actions: Array, order: int) -> Array:
+    return jax.grad(lambda points: evaluate(coefficients, points, order).sum())(actions)
+
+
+@jax.jit
+def _generator(transform: Transform) -> Array:
+    powers = terms(transform.kind_codes.size, transform.order).powers
+    return unscale(hamiltonian_and_generator(transform)[1].coefficients, powers, transform.scales)

@@ -1,0 +1,71 @@
+"""Which monomials a normal form keeps."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pbnf_jax.checks.status import PbnfError
+from pbnf_jax.equilibrium.diagonalize import Spectrum
+from pbnf_jax.equilibrium.modes import CENTER, eigenvalues
+from pbnf_jax.normalization.terms import Terms
+
+
+class Resonances(NamedTuple):
+    """Keep the terms that are resonant, exactly or by the user's choice.
+
+    Attributes:
+        lattice: the chosen vectors ℓ, zero among them. A term is kept if (m - ℓ)·λ = 0.
+    """
+
+    lattice: np.ndarray
+
+    def kept(self, table: Terms, spectrum: Spectrum) -> Array:
+        values = eigenvalues(spectrum.kinds, spectrum.frequencies)
+        rest = table.vectors.T[:, :, None] - self.lattice.T[:, None, :]
+        detuning = jnp.abs((rest * values[:, None, None]).sum(axis=0))
+        return (detuning <= (jnp.abs(rest) * spectrum.tolerance[:, None, None]).sum(axis=0)).any(1)
+
+
+class InvariantCenter(NamedTuple):
+    """Keep all but the terms that are linear in the hyperbolic coordinates.
+
+    Without those, the centre coordinates span an invariant manifold. Their divisors have a
+    hyperbolic rate as their real part, so none is small.
+    """
+
+    def kept(self, table: Terms, spectrum: Spectrum) -> Array:
+        hyperbolic = jnp.tile(spectrum.kinds != CENTER, 2)
+        return (table.powers * hyperbolic[None]).sum(axis=1) != 1
+
+
+def chosen_resonances(resonances: Sequence[Sequence[int]], table: Terms) -> Resonances:
+    """The integer combinations of the user's vectors that occur among the monomials."""
+    try:
+        rows = np.asarray(resonances)
+        valid = not rows.size or (rows.shape[1:] == (table.d,) and (rows == np.round(rows)).all())
+    except (TypeError, ValueError):
+        valid = False
+    if not valid:
+        raise PbnfError(
+            f"resonances must be a list of integer vectors, each with {table.d} entries, one for "
+            f"each mode, and fixed under jit. It is {resonances!r}."
+        )
+    if not rows.size:
+        return Resonances(np.zeros((1, table.d), np.int16))
+    candidates = np.unique(table.vectors, axis=0)
+    rest, rows = candidates.astype(int), rows.astype(int)
+    for column in range(table.d):
+        # Euclid's algorithm leaves one row with an entry in this column. It clears the column
+        # from the candidates that belong to the lattice.
+        while len(active := np.flatnonzero(rows[:, column])):
+            index = active[np.argmin(np.abs(rows[active, column]))]
+            pivot = rows[index].copy()
+            rows -= np.outer(rows[:, column] // pivot[column], pivot)
+            if len(active) == 1:
+                rest -= np.outer(rest[:, column] // pivot[column], pivot)
+            else:
+                rows[index] = pivot
+    return Resonances(candidates[~rest.any(axis=1)])

@@ -1,0 +1,99 @@
+"""What a normal form and a centre manifold have in common."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from pbnf_jax.checks.status import PbnfError, Status, is_concrete, raise_on_failure
+from pbnf_jax.equilibrium.modes import KIND_NAMES
+from pbnf_jax.normalization.transform import Transform
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The user's view of a `Transform`."""
+
+    _transform: Transform
+
+    @property
+    def z(self) -> Array:
+        """The equilibrium, polished."""
+        return self._transform.z
+
+    @property
+    def energy(self) -> Array:
+        """The Hamiltonian's value at the equilibrium."""
+        return self._transform.energy
+
+    @property
+    def frequencies(self) -> Array:
+        """Each mode's rate: λ at a saddle, α then β at a focus-focus pair, signed ω at a centre."""
+        return self._transform.frequencies
+
+    @property
+    def matrix(self) -> Array:
+        """The symplectic matrix with z ≈ self.z + matrix @ w."""
+        return self._transform.matrix
+
+    @property
+    def order(self) -> int:
+        """The highest degree in the phase-space variables."""
+        return self._transform.order
+
+    @property
+    def status(self) -> Array:
+        """A `Status` code. Unless it is 0, all values are NaN."""
+        return self._transform.status
+
+    @property
+    def ok(self) -> Array:
+        """Whether the computation succeeded."""
+        return self.status == Status.OK
+
+    @property
+    def kinds(self) -> Any:
+        """Each mode's kind: "saddle", "focus-focus" or "center", or "unknown" after a failure.
+
+        A tuple for one result, and an array of strings for a batch.
+        """
+        codes, status = self._transform.kind_codes, self.status
+        if not is_concrete(codes, status):
+            raise PbnfError(
+                "kinds are strings, which JAX cannot trace. Return the whole result from the "
+                "jitted or vmapped function, and read its kinds outside."
+            )
+        failed = np.asarray(status)[..., None] != Status.OK
+        names = np.where(failed, "unknown", np.array(KIND_NAMES)[np.asarray(codes)])
+        return names if names.ndim > 1 else tuple(names.tolist())
+
+    def __getitem__(self, index: Any) -> Self:
+        """A member, or several, of a batch."""
+        batch = self._transform.batch
+        if not batch:
+            raise TypeError("This is one result, not a batch, so it cannot be indexed.")
+        if not is_concrete(self, index):
+            return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[index], self)
+        chosen = np.arange(np.prod(batch)).reshape(batch)[index]
+        places = np.unravel_index(chosen, batch)
+        return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)[places]), self)
+
+    def _known(self, what: str) -> Transform:
+        """The transform, for work on the host that needs one successful result."""
+        if not is_concrete(self):
+            raise PbnfError(f"{what} needs known values. Call it outside jit, vmap and grad.")
+        if self._transform.batch:
+            raise PbnfError(f"{what} needs one result, not a batch. Pick a member with [i].")
+        raise_on_failure(self.status)
+        return self._transform
+
+    def _summary(self, title: str) -> str | None:
+        """One line for a result that has no table to print."""
+        if not is_concrete(self) or not isinstance(self.status, Array | np.ndarray | np.generic):
+            return f"{title}, traced"
+        status = np.asarray(self.status)
+        if status.ndim:
+            return f"{title}, batch of shape {status.shape}, {np.sum(status == Status.OK)} ok"
+        return f"{title}, failed. {Status(int(status)).message}" if status else None

@@ -1,0 +1,133 @@
+"""From a Hamiltonian to its normalising transform: polish, diagonalise, expand, solve."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pbnf_jax.checks.memory import require_memory
+from pbnf_jax.checks.status import (
+    PbnfError,
+    Status,
+    blank_unless,
+    first_failure,
+    is_concrete,
+    isolate_failure,
+    raise_on_failure,
+)
+from pbnf_jax.equilibrium.diagonalize import Spectrum, diagonalize
+from pbnf_jax.equilibrium.find import trace_hamiltonian
+from pbnf_jax.equilibrium.implicit import newton
+from pbnf_jax.equilibrium.modes import complexifier, eigenvalues
+from pbnf_jax.equilibrium.newton import CriticalPoint
+from pbnf_jax.jet.program import Program
+from pbnf_jax.jet.explain import diagnose
+from pbnf_jax.normalization.expansion import Expansion, Site, expansion
+from pbnf_jax.normalization.lie import lie_series, table_bytes
+from pbnf_jax.normalization.resonance import InvariantCenter, Resonances
+from pbnf_jax.normalization.terms import fold, terms
+from pbnf_jax.normalization.transform import Transform, action_coefficients, scaled_structure
+from pbnf_jax.polynomial.forms import forms
+from pbnf_jax.polynomial.monomials import count, count_up_to
+
+Rule = Resonances | InvariantCenter
+
+
+def memory_estimate(n: int, order: int) -> int:
+    """The bytes that one normalisation in ``n`` variables needs, roughly."""
+    return table_bytes(n, order) + 60 * n * count_up_to(n, order) + 200 * order * count(n, order)
+
+
+def require_room(n: int, order: int) -> None:
+    """Refuse a size that would exhaust memory. Call this before building any table."""
+    require_memory(memory_estimate(n, order), f"Order {order} with {n // 2} degrees of freedom")
+
+
+def normalize(
+    h: Callable[..., Any], z: Array, order: int, args: Sequence[Any], rule: Rule
+) -> Transform:
+    """The transform at the equilibrium near ``z`` that leaves the terms which ``rule`` keeps."""
+    program = trace_hamiltonian(h, z, args)
+    if not is_concrete(program, z):
+        transform = _normalize_traced(program, z, rule, order)
+        raise_on_failure(transform.status)
+        return transform
+    return _stages(program, z, rule, order)
+
+
+@functools.partial(jax.jit, static_argnames="order")
+def _normalize_traced(program: Program, z: Array, rule: Rule, order: int) -> Transform:
+    return isolate_failure(lambda *inputs: _stages(*inputs, order))(program, z, rule)
+
+
+def _stages(program: Program, z: Array, rule: Rule, order: int) -> Transform:
+    """Each stage is compiled apart, so that only two of them depend on the user's function."""
+    point = newton(program, z)
+    spectrum = _linearize(point)
+    _check(spectrum.status, program, z, order)
+    series = expansion(Site(program, z, point, spectrum), order)
+    _check(series.status, program, point.z, order, point.uncertainty)
+    return _solve(point, spectrum, series, rule, order)
+
+
+def _check(status: Array, program: Program, z: Array, order: int, spread: Any = None) -> None:
+    """Raise for a known failure, naming the operation at fault if there is one."""
+    if is_concrete(status) and int(status) in (Status.NOT_FINITE, Status.NOT_SMOOTH):
+        around = () if spread is None else (np.diag(np.maximum(spread, 1e-150)), 1.0)
+        code, message = diagnose(program, z, max(order, 4), *around)
+        if message:
+            raise PbnfError(message, code)
+    raise_on_failure(status)
+
+
+@jax.jit
+def _linearize(point: CriticalPoint) -> Spectrum:
+    spectrum = diagonalize(point.hessian)
+    status = first_failure(
+        (point.status == Status.NOT_FINITE, Status.NOT_FINITE),
+        (point.status != Status.OK, Status.NOT_AN_EQUILIBRIUM),
+        (point.degenerate, Status.ZERO_EIGENVALUE),
+        (True, spectrum.status),
+    )
+    return spectrum._replace(status=status)
+
+
+@functools.partial(jax.jit, static_argnames="order")
+def _solve(
+    point: CriticalPoint, spectrum: Spectrum, series: Expansion, rule: Rule, order: int
+) -> Transform:
+    """Solve the homological equation K_s = R_s + {H₂, χ_s} at each degree.
+
+    On a monomial, {H₂, ·} is multiplication by minus the divisor m·λ.
+    """
+    kinds, frequencies = spectrum.kinds, spectrum.frequencies
+    table = terms(len(kinds), order)
+    kept = rule.kept(table, spectrum)
+    divisors = (table.vectors * eigenvalues(kinds, frequencies)[None]).sum(axis=1)
+    inverses = table.to_rows(jnp.where(kept, 0, 1 / jnp.where(kept, 1, divisors)))
+
+    def choose(s: Array, remainder: Array) -> tuple[Array, Array]:
+        return remainder * inverses[s - 1], jnp.where(inverses[s - 1] == 0, 0, -remainder)
+
+    source, structure = table.to_rows(series.coefficients), scaled_structure(kinds, series.scales)
+    generator, normal = lie_series(forms(table.n, order), source, 2, structure, choose)
+    both = table.from_rows(generator + normal)
+    status = jnp.where(spectrum.status == Status.OK, series.status, spectrum.status)
+    transform = Transform(
+        z=point.z,
+        frequencies=frequencies,
+        matrix=(spectrum.basis @ complexifier(kinds)).real,
+        coefficients=action_coefficients(both, point.energy, spectrum, series.scales, order),
+        energy=point.energy,
+        status=status,
+        kind_codes=kinds,
+        folded=fold(both),
+        kept=kept,
+        scales=series.scales,
+        order=order,
+    )
+    return blank_unless(status == Status.OK, transform)

@@ -1,0 +1,63 @@
+"""The table of monomials x^a y^b, and its two layouts: packed, and one row for each degree."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pbnf_jax.equilibrium.modes import conjugates
+from pbnf_jax.polynomial.lines import take
+from pbnf_jax.polynomial.monomials import count, count_up_to, exponents_up_to, rank
+
+
+class Terms:
+    """The monomials in ``d`` degrees of freedom up to an order.
+
+    Attributes:
+        powers: the rows (a, b).
+        vectors: the rows m = a - b. The linear flow multiplies a monomial by exp(t m·λ).
+        degrees: |a| + |b|.
+    """
+
+    def __init__(self, d: int, order: int) -> None:
+        self.d, self.n, self.order = d, 2 * d, order
+        self.powers = exponents_up_to(2 * d, order)
+        self.vectors = self.powers[:, :d] - self.powers[:, d:]
+        self.degrees = self.powers.sum(axis=1)
+
+    def to_rows(self, packed: Array) -> Array:
+        """Axes (degree - 3, monomial), padded with zeros, for the degrees from 3 up."""
+        width = count(self.n, self.order)
+        starts = [count_up_to(self.n, k - 1) for k in range(3, self.order + 2)]
+        index = np.array(starts[:-1], int)[:, None] + np.arange(width)
+        index = np.where(index < np.array(starts[1:], int)[:, None], index, len(packed))
+        return take(jnp.pad(packed, (0, 1)), index.astype(np.int32))
+
+    def from_rows(self, rows: Array, lowest: int = 3) -> Array:
+        """The packed coefficients of rows whose degrees start at ``lowest``."""
+        parts = [row[: count(self.n, k)] for k, row in enumerate(rows, lowest)]
+        return jnp.concatenate([jnp.zeros(count_up_to(self.n, lowest - 1), rows.dtype), *parts])
+
+    def conjugate(self, kinds: Array) -> Array:
+        """The rank of each monomial's complex conjugate."""
+        return rank(take(self.powers.T.astype(np.int32), conjugates(kinds)).T, self.order)
+
+    def unfold(self, folded: Array, kinds: Array) -> Array:
+        """The inverse of `fold`."""
+        mirrored = take(folded, self.conjugate(kinds))
+        return (folded + mirrored) / 2 + 0.5j * (folded - mirrored)
+
+
+def fold(coefficients: Array) -> Array:
+    """Hold a real function's complex coefficients in half the memory.
+
+    Conjugate monomials have conjugate coefficients, so Re c + Im c for both determines them.
+    """
+    return coefficients.real + coefficients.imag
+
+
+@functools.lru_cache(maxsize=16)
+def terms(d: int, order: int) -> Terms:
+    """The shared ``Terms`` of this size."""
+    return Terms(d, order)

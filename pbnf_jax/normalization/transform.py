@@ -1,0 +1,210 @@
+"""What a normalisation yields, and the real polynomials that follow from it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pbnf_jax.checks.inputs import as_points
+from pbnf_jax.checks.status import is_concrete
+from pbnf_jax.equilibrium import modes
+from pbnf_jax.equilibrium.diagonalize import Spectrum
+from pbnf_jax.normalization.lie import lie_series
+from pbnf_jax.normalization.terms import terms
+from pbnf_jax.polynomial.evaluate import evaluate
+from pbnf_jax.polynomial.forms import forms
+from pbnf_jax.polynomial.lines import take
+from pbnf_jax.polynomial.monomials import exponents, exponents_up_to, rank
+from pbnf_jax.polynomial.polynomial import over_members
+from pbnf_jax.polynomial.substitute import substitute_pairs
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Series:
+    """The function x → Σ coefficients[α] u^α, where u = linear @ (x - origin)."""
+
+    origin: Any
+    linear: Array
+    coefficients: Array
+    order: int = dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Transform:
+    """The change of coordinates z = z₀ + matrix @ φ(w), φ the time-one flow of a generator χ.
+
+    It turns the Hamiltonian into K. The monomials of K and of χ are disjoint, so one array holds
+    both. All arrays may have the same leading batch axes.
+
+    Attributes:
+        coefficients: of the part of K that is a polynomial in the actions.
+        kind_codes: as in `modes`.
+        folded: the coefficients of K + χ from degree 3 up, in ζ / scales, passed through `fold`.
+        kept: whether each monomial belongs to K.
+    """
+
+    z: Array
+    energy: Array
+    frequencies: Array
+    matrix: Array
+    coefficients: Array
+    status: Array
+    kind_codes: Array
+    folded: Array
+    kept: Array
+    scales: Array
+    order: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.z.shape[:-1]
+
+    def derive(self, build: Callable[["Transform"], Any]) -> Any:
+        """``build`` for each member. Known results are kept, even if first asked for under jit."""
+        batched = build
+        for _ in self.batch:
+            batched = jax.vmap(batched)
+        if not is_concrete(self):
+            return batched(self)
+        cache = self.__dict__.setdefault("_derived", {})
+        if build not in cache:
+            with jax.core.eval_context():
+                cache[build] = batched(self)
+        return cache[build]
+
+    def apply(self, series: Series, points: Any, name: str) -> Array:
+        """Evaluate a derived series at the user's points."""
+        points = as_points(points, series.origin.shape[-1], name)
+        return over_members(self.batch, _evaluate, series, points)
+
+
+@jax.jit
+def _evaluate(series: Series, points: Array) -> Array:
+    offset = points - jnp.broadcast_to(series.origin, points.shape)
+    return evaluate(series.coefficients, offset @ series.linear.T, series.order)
+
+
+def scaled_structure(kinds: Array, scales: Array) -> Array:
+    """The brackets {x_k, y_k} of the coordinates ζ / scales."""
+    return modes.structure(kinds) / scales.reshape(2, -1).prod(axis=0)
+
+
+def unscale(coefficients: Array, powers: np.ndarray, scales: Array) -> Array:
+    """Coefficients in x from those in x / scales. Two half steps avoid a needless overflow."""
+    half = (scales[None] ** (-powers / 2)).prod(axis=1)
+    return coefficients * half * half
+
+
+def action_coefficients(
+    normal: Array, energy: Array, spectrum: Spectrum, scales: Array, order: int
+) -> Array:
+    """Collect the terms (x y)^a of K into a polynomial in the actions."""
+    d = len(spectrum.kinds)
+    powers = exponents_up_to(d, order // 2)
+    products = take(normal, rank(np.tile(powers, 2)))
+    if d > 1 and order >= 4:
+        # At a focus-focus pair, x₁y₁ and x₂y₂ are (J₁ ∓ i J₂)/2.
+        first = np.arange(d - 1)
+        steps = jnp.stack([first, first + 1, spectrum.kinds[:-1] == modes.FOCUS], axis=1)
+        mixers = [np.eye(2), modes.CENTER_MIXER / np.sqrt(2)]
+        products = substitute_pairs(products[:, None], d, order // 2, mixers, steps)[:, 0]
+    higher = unscale(products.real, np.tile(powers, 2), scales)[d + 1 :]
+    return jnp.concatenate([energy[None], spectrum.frequencies, higher])
+
+
+@jax.jit
+def complex_coefficients(transform: Transform) -> Array:
+    """The coefficients of K + χ from degree 3 up, in ζ / scales."""
+    table = terms(transform.kind_codes.size, transform.order)
+    return table.unfold(transform.folded, transform.kind_codes)
+
+
+@jax.jit
+def hamiltonian_and_generator(transform: Transform) -> tuple[Series, Series]:
+    """K and χ as functions of w."""
+    kinds, d = transform.kind_codes, transform.kind_codes.size
+    both = complex_coefficients(transform)
+    rates = modes.eigenvalues(kinds, transform.frequencies)
+    normal = jnp.where(transform.kept, both, 0).at[0].set(transform.energy)
+    normal = normal.at[rank(np.tile(np.eye(d, dtype=int), 2))].set(
+        rates / scaled_structure(kinds, transform.scales)
+    )
+    columns = jnp.stack([normal, jnp.where(transform.kept, 0, both)], axis=1)
+    real = _in_real_coordinates(columns, kinds, transform.order).real
+    origin, linear = jnp.zeros(2 * d), jnp.diag(1 / transform.scales)
+    normal, generator = (Series(origin, linear, column, transform.order) for column in real.T)
+    return normal, generator
+
+
+def forward_map(transform: Transform) -> Series:
+    """The map from w to z."""
+    return _forward(transform, _flow(transform, 1.0))
+
+
+def inverse_map(transform: Transform) -> Series:
+    """The map from z to w."""
+    return _inverse(transform, _flow(transform, -1.0))
+
+
+@jax.jit
+def _forward(transform: Transform, flow: Array) -> Series:
+    coefficients = (flow @ transform.matrix.T).at[0].set(transform.z)
+    linear = jnp.diag(1 / transform.scales)
+    return Series(jnp.zeros_like(transform.z), linear, coefficients, transform.order - 1)
+
+
+@jax.jit
+def _inverse(transform: Transform, flow: Array) -> Series:
+    j = np.kron([[0, 1], [-1, 0]], np.eye(transform.kind_codes.size))
+    linear = j.T @ transform.matrix.T @ j / transform.scales[:, None]
+    return Series(transform.z, linear, flow, transform.order - 1)
+
+
+@jax.jit
+def _flow(transform: Transform, time: Array) -> Array:
+    """The flow of χ to degree order - 1, with axes (monomial in w / scales, component of w)."""
+    kinds, order = transform.kind_codes, transform.order
+    table = terms(kinds.size, order)
+    n = table.n
+    generator = table.to_rows(jnp.where(transform.kept, 0, time * complex_coefficients(transform)))
+    structure = scaled_structure(kinds, transform.scales)
+    # A row omits the power of the first variable, which is the degree less the others.
+    rest = exponents(n, order)[:, 1:].astype(np.int32)
+    units = np.eye(n, dtype=np.int32)
+
+    def coordinate(index: Array, partner: Array, factor: Array) -> Array:
+        step = take(units, partner)[None, 1:]
+        raised = rest + step
+        source = jnp.minimum(rank(raised, order + 1), len(rest) - 1)
+
+        def choose(s: Array, _: Array) -> tuple[Array, Array]:
+            # {x_k, χ} = {x_k, y_k} ∂χ/∂y_k, and likewise for y_k.
+            first = s + 1 - rest.sum(axis=1)
+            power = jnp.where(partner == 0, first + 1, (raised * step).sum(axis=1))
+            derivative = jnp.where(first >= 0, power * take(generator[s - 1], source), 0)
+            return generator[s - 1], factor * derivative
+
+        _, rows = lie_series(forms(n, order), jnp.zeros_like(generator), 1, structure, choose)
+        return table.from_rows(rows, lowest=2).at[1 + index].set(1)
+
+    indices = np.arange(n)
+    inputs = indices, np.roll(indices, table.d), jnp.concatenate([structure, -structure])
+    columns = jax.lax.map(lambda row: coordinate(*row), inputs).T * transform.scales[None]
+    return _in_real_coordinates(columns @ modes.complexifier(kinds).conj(), kinds, order - 1).real
+
+
+def _in_real_coordinates(columns: Array, kinds: Array, order: int) -> Array:
+    """Substitute ζ = T w in coefficients with axes (monomial, column)."""
+    d, mode = len(kinds), np.arange(len(kinds))
+    mixers = [np.eye(2), modes.FOCUS_MIXER, modes.FOCUS_MIXER.conj(), modes.CENTER_MIXER]
+    # The first mode of a focus-focus pair converts its q, and the second its p.
+    first = jnp.where(kinds == modes.FOCUS_PARTNER, d + mode - 1, mode)
+    focus = (kinds == modes.FOCUS) | (kinds == modes.FOCUS_PARTNER)
+    steps = jnp.stack([first, jnp.where(focus, first + 1, first + d), kinds], axis=1)
+    return substitute_pairs(columns, 2 * d, order, mixers, steps)
