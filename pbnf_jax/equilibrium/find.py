@@ -8,6 +8,7 @@ import jax
 from jax import Array
 
 from pbnf_jax.checks.inputs import as_args, as_phase_point
+from pbnf_jax.checks.staging import Stage
 from pbnf_jax.checks.status import (
     PbnfError,
     Status,
@@ -97,7 +98,7 @@ def search(program: Program, guess: Array) -> Equilibrium:
     return _search(program, guess)
 
 
-@jax.jit
+@Stage
 @isolate_failure
 def _search(program: Program, guess: Array) -> Equilibrium:
     point = implicit(descend_and_iterate)(program, guess)

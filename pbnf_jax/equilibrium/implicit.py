@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pbnf_jax.checks.staging import Stage
 from pbnf_jax.equilibrium.newton import CriticalPoint, derivatives, equilibrate, iterate
 from pbnf_jax.jet.program import Program
 
@@ -31,7 +32,7 @@ def implicit(solver: Solver) -> Solver:
         fixed: Any = np.zeros((), jax.dtypes.float0)
         return point, CriticalPoint(motion, energy, hessian, jnp.zeros_like(point.z), fixed, fixed)
 
-    return jax.jit(solve)
+    return Stage(solve)
 
 
 newton = implicit(iterate)

@@ -95,7 +95,7 @@ def iterate(program: Program, guess: Array) -> CriticalPoint:
         # Over a step that leaves the Hessian as it was, the error is squared to nothing.
         change = jnp.where(full & ~first, _size(relative), state.change)
         negligible = _size(step / state.unit) <= 1e-12 * reach(point.z, state.unit)
-        done = full & (change < 1e-9) & ((contraction < 1e-4) | negligible)
+        done = full & (change < 1e-9) & negligible
         accept = first | ((better | done) & jnp.isfinite(trial.energy))
         return _State(
             point=jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, point),
@@ -128,9 +128,8 @@ def iterate(program: Program, guess: Array) -> CriticalPoint:
     )
     uncertainty = 4 * (jnp.abs(step) + _EPS * jnp.abs(point.z))
     degenerate = point.singular | ~settled
-    return CriticalPoint(
-        point.z + step, point.energy, point.hessian, uncertainty, degenerate, status
-    )
+    # The last step is not taken: it is rounding error, and the Hessian must belong to z exactly.
+    return CriticalPoint(point.z, point.energy, point.hessian, uncertainty, degenerate, status)
 
 
 def _examine(program: Program, z: Array) -> _Iterate:

@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pbnf_jax.checks.staging import stage_for
 from pbnf_jax.checks.status import Status, first_failure, is_concrete
 from pbnf_jax.equilibrium.diagonalize import Spectrum, inverse_basis
 from pbnf_jax.equilibrium.modes import CENTER, FOCUS_PARTNER
 from pbnf_jax.equilibrium.newton import CriticalPoint
 from pbnf_jax.jet.expand import expand
 from pbnf_jax.jet.program import Program
-from pbnf_jax.normalization.terms import terms
+from pbnf_jax.normalization.terms import is_large, terms
 from pbnf_jax.polynomial.grid import grid
 
 # A point is near the equilibrium if, at its distance, the cubic and quartic terms are below
@@ -84,7 +85,7 @@ def _expand(site: Site, scales: Array, count: Any, order: int) -> _Pass:
     return _interpolate(values, near, site.spectrum, scales, count, order)
 
 
-@functools.partial(jax.jit, static_argnames="order")
+@stage_for(lambda site, scales, order: is_large(scales.size, order))
 def _directional_series(site: Site, scales: Array, order: int) -> tuple[Array, Array]:
     """The series along the grid's directions, and whether the given point was near."""
     program, given, point, spectrum = site
@@ -108,7 +109,7 @@ def _directional_series(site: Site, scales: Array, order: int) -> tuple[Array, A
     return values[: order + 1, :-_TEST_DIRECTIONS], near
 
 
-@functools.partial(jax.jit, static_argnames="order")
+@stage_for(lambda values, *_: values.size > 100_000)
 def _interpolate(
     values: Array, near: Array, spectrum: Spectrum, scales: Array, count: Array, order: int
 ) -> _Pass:

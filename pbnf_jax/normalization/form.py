@@ -10,6 +10,7 @@ import jax
 from jax import Array
 
 from pbnf_jax.checks.inputs import as_order, as_phase_point, as_points
+from pbnf_jax.checks.staging import Stage
 from pbnf_jax.checks.status import is_concrete
 from pbnf_jax.equilibrium import modes
 from pbnf_jax.normalization.display import describe
@@ -147,15 +148,15 @@ class NormalForm(Result):
         return self._summary(title) or describe(self, title)
 
 
-_actions = jax.jit(modes.actions)
+_actions = Stage(modes.actions)
 
 
-@functools.partial(jax.jit, static_argnames="order")
+@Stage
 def _gradient(coefficients: Array, actions: Array, order: int) -> Array:
     return jax.grad(lambda points: evaluate(coefficients, points, order).sum())(actions)
 
 
-@jax.jit
+@Stage
 def _generator(transform: Transform) -> Array:
     powers = terms(transform.kind_codes.size, transform.order).powers
     return unscale(hamiltonian_and_generator(transform)[1].coefficients, powers, transform.scales)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.memory import require_memory
+from pbnf_jax.checks.staging import Stage, stage_for
 from pbnf_jax.checks.status import (
     PbnfError,
     Status,
@@ -29,7 +30,7 @@ from pbnf_jax.jet.explain import diagnose
 from pbnf_jax.normalization.expansion import Expansion, Site, expansion
 from pbnf_jax.normalization.lie import lie_series, table_bytes
 from pbnf_jax.normalization.resonance import InvariantCenter, Resonances
-from pbnf_jax.normalization.terms import fold, terms
+from pbnf_jax.normalization.terms import fold, is_large, terms
 from pbnf_jax.normalization.transform import Transform, action_coefficients, scaled_structure
 from pbnf_jax.polynomial.forms import forms
 from pbnf_jax.polynomial.monomials import count, count_up_to
@@ -84,7 +85,7 @@ def _check(status: Array, program: Program, z: Array, order: int, spread: Any = 
     raise_on_failure(status)
 
 
-@jax.jit
+@Stage
 def _linearize(point: CriticalPoint) -> Spectrum:
     spectrum = diagonalize(point.hessian)
     status = first_failure(
@@ -96,7 +97,7 @@ def _linearize(point: CriticalPoint) -> Spectrum:
     return spectrum._replace(status=status)
 
 
-@functools.partial(jax.jit, static_argnames="order")
+@stage_for(lambda point, spectrum, series, rule, order: is_large(point.z.size, order))
 def _solve(
     point: CriticalPoint, spectrum: Spectrum, series: Expansion, rule: Rule, order: int
 ) -> Transform:

@@ -57,6 +57,11 @@ def fold(coefficients: Array) -> Array:
     return coefficients.real + coefficients.imag
 
 
+def is_large(n: int, order: int) -> bool:
+    """Whether a run at this size is long enough to repay XLA's optimiser."""
+    return order * count(n, order) > 12_000
+
+
 @functools.lru_cache(maxsize=16)
 def terms(d: int, order: int) -> Terms:
     """The shared ``Terms`` of this size."""

@@ -10,17 +10,20 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.inputs import as_points
+from pbnf_jax.checks.staging import Stage, stage_for
 from pbnf_jax.checks.status import is_concrete
 from pbnf_jax.equilibrium import modes
 from pbnf_jax.equilibrium.diagonalize import Spectrum
 from pbnf_jax.normalization.lie import lie_series
-from pbnf_jax.normalization.terms import terms
-from pbnf_jax.polynomial.evaluate import evaluate
+from pbnf_jax.normalization.terms import is_large, terms
+from pbnf_jax.polynomial.evaluate import evaluate, is_long
 from pbnf_jax.polynomial.forms import forms
 from pbnf_jax.polynomial.lines import take
 from pbnf_jax.polynomial.monomials import exponents, exponents_up_to, rank
 from pbnf_jax.polynomial.polynomial import over_members
 from pbnf_jax.polynomial.substitute import substitute_pairs
+
+_stage = stage_for(lambda transform, *_: is_large(transform.z.size, transform.order))
 
 
 @jax.tree_util.register_dataclass
@@ -84,7 +87,7 @@ class Transform:
         return over_members(self.batch, _evaluate, series, points)
 
 
-@jax.jit
+@stage_for(lambda series, points: is_long(series.coefficients, points))
 def _evaluate(series: Series, points: Array) -> Array:
     offset = points - jnp.broadcast_to(series.origin, points.shape)
     return evaluate(series.coefficients, offset @ series.linear.T, series.order)
@@ -118,14 +121,14 @@ def action_coefficients(
     return jnp.concatenate([energy[None], spectrum.frequencies, higher])
 
 
-@jax.jit
+@Stage
 def complex_coefficients(transform: Transform) -> Array:
     """The coefficients of K + χ from degree 3 up, in ζ / scales."""
     table = terms(transform.kind_codes.size, transform.order)
     return table.unfold(transform.folded, transform.kind_codes)
 
 
-@jax.jit
+@_stage
 def hamiltonian_and_generator(transform: Transform) -> tuple[Series, Series]:
     """K and χ as functions of w."""
     kinds, d = transform.kind_codes, transform.kind_codes.size
@@ -152,21 +155,21 @@ def inverse_map(transform: Transform) -> Series:
     return _inverse(transform, _flow(transform, -1.0))
 
 
-@jax.jit
+@Stage
 def _forward(transform: Transform, flow: Array) -> Series:
     coefficients = (flow @ transform.matrix.T).at[0].set(transform.z)
     linear = jnp.diag(1 / transform.scales)
     return Series(jnp.zeros_like(transform.z), linear, coefficients, transform.order - 1)
 
 
-@jax.jit
+@Stage
 def _inverse(transform: Transform, flow: Array) -> Series:
     j = np.kron([[0, 1], [-1, 0]], np.eye(transform.kind_codes.size))
     linear = j.T @ transform.matrix.T @ j / transform.scales[:, None]
     return Series(transform.z, linear, flow, transform.order - 1)
 
 
-@jax.jit
+@_stage
 def _flow(transform: Transform, time: Array) -> Array:
     """The flow of χ to degree order - 1, with axes (monomial in w / scales, component of w)."""
     kinds, order = transform.kind_codes, transform.order

@@ -9,13 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pbnf_jax.checks.staging import stage_for
 from pbnf_jax.polynomial.lines import take
 from pbnf_jax.polynomial.monomials import count_up_to, exponents_up_to, rank
 
 _BLOCK = 256  # points at a time, so that their monomials stay in the cache
 
 
-@functools.partial(jax.jit, static_argnames="order")
+def is_long(coefficients: Array, x: Array, *_: object) -> bool:
+    """Whether an evaluation is long enough to repay XLA's optimiser."""
+    return coefficients.size * math.prod(x.shape[:-1]) > 2_000_000
+
+
+@stage_for(is_long)
 def evaluate(coefficients: Array, x: Array, order: int) -> Array:
     """Values with axes (*points, *value) from coefficients (monomial, *value) and x (*points, n).
 

@@ -64,16 +64,26 @@ def test_planted_form_is_recovered(kinds, rates, order, tolerance, options):
     assert form.resonant_terms() == []
 
 
-@pytest.mark.parametrize("name", ["earth_moon_l1", "l4_degenerate", "l4_1_2", "l4_1_3"])
-def test_restricted_problem(name):
+# L4's Taylor coefficients cancel a thousandfold. Even with exact ones, rounding z and the basis
+# to float64 moves the order-6 terms by 1e-11.
+@pytest.mark.parametrize(
+    ("name", "tolerance"),
+    [("earth_moon_l1", 1e-12), ("l4_degenerate", 1e-10), ("l4_1_2", 1e-11), ("l4_1_3", 1e-11)],
+)
+def test_restricted_problem(name, tolerance):
     case = REFERENCES[name]
     form = pb.normal_form(restricted, np.round(case["z"], 10), case["order"], (case["mu"],))
     assert form.kinds == tuple(case["kinds"])
-    assert_coefficients(form, table(name))
-    for powers, value in table(name).items():
-        np.testing.assert_allclose(form.coefficient(powers), value, rtol=1e-10)
+    assert_coefficients(form, table(name), tolerance)
     amplitudes = {" ".join(map(str, t.vector)): t.amplitude for t in form.resonant_terms()}
     assert amplitudes == pytest.approx(case.get("resonant_amplitudes", {}), rel=1e-11)
+
+
+def test_small_coefficients_at_l1_are_right_to_their_own_size():
+    case, expected = REFERENCES["earth_moon_l1"], table("earth_moon_l1")
+    form = pb.normal_form(restricted, case["z"], 10, (case["mu"],))
+    found = [form.coefficient(powers) for powers in expected]
+    np.testing.assert_allclose(found, list(expected.values()), rtol=1e-10)
 
 
 def test_henon_heiles():
