@@ -9,9 +9,9 @@ from pbnf_jax.reduction.groups.so2 import SO2
 from pbnf_jax.reduction.groups.so3 import SO3
 from pbnf_jax.reduction.groups.torus import Torus
 from pbnf_jax.reduction.groups.translations import Translations
+from pbnf_jax.reduction.holonomy import Phases, phases
 from pbnf_jax.reduction.lagrangian import LagrangianSystem
 from pbnf_jax.reduction.mechanical import MechanicalSystem
-from pbnf_jax.reduction.holonomy import Phases, phases
 from pbnf_jax.reduction.projection import ReducedPoint
 from pbnf_jax.reduction.reconstruction import Trajectory, reconstruct
 from pbnf_jax.reduction.system import ReducedSystem

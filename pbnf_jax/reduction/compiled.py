@@ -10,11 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pbnf_jax.checks.staging import Stage
 from pbnf_jax.checks.status import is_concrete
-from pbnf_jax.jet.program import trace
+from pbnf_jax.jet.program import Program, trace
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+@Stage
+def _run(program: Program, x: Any) -> Array:
+    return program(x)
 
 
 def evaluate(f: Callable[..., T], *args: Any) -> T:
@@ -27,7 +33,7 @@ def evaluate(f: Callable[..., T], *args: Any) -> T:
         return jnp.concatenate([leaf.ravel().astype(float) for leaf in jax.tree.leaves(result)])
 
     nothing = np.zeros(())
-    packed: Any = trace(flat, nothing, args)(nothing)
+    packed: Any = _run(trace(flat, nothing, args), nothing)
     packed = np.asarray(packed) if is_concrete(packed) else packed
     types, tree = jax.tree.flatten(results[-1])
     leaves, start = [], 0
@@ -36,7 +42,7 @@ def evaluate(f: Callable[..., T], *args: Any) -> T:
         leaf = packed[start:stop].reshape(kind.shape).astype(kind.dtype)
         leaves.append(jax.device_put(leaf) if is_concrete(leaf) else leaf)
         start = stop
-    return tree.unflatten(leaves)
+    return jax.tree.unflatten(tree, leaves)
 
 
 def compiled(f: F) -> F:

@@ -12,7 +12,6 @@ from pbnf_jax.checks.inputs import as_phase_point, as_real
 from pbnf_jax.checks.status import PbnfError, Status, first_failure, is_concrete, raise_on_failure
 from pbnf_jax.jet.program import trace
 from pbnf_jax.reduction.compiled import evaluate
-from pbnf_jax.reduction.groups.algebra import dexp
 from pbnf_jax.reduction.system import ReducedSystem
 
 Integrand = Callable[[Array, Array, Array], Array]
@@ -71,16 +70,12 @@ def integrate(
         gradient = jax.grad(system.energy, (0, 1, 2))(q, p, eta)
         by_q, by_p = jnp.split(pull_back(gradient)[0], 2)
         xi = gradient[2]
-        ad = jnp.einsum("abc,a->cb", symmetry.structure_constants, state[-xi.size :])
-        turning = jnp.linalg.solve(dexp(-ad, jnp.eye(xi.size)), xi)
         extra = integrand(q, eta, xi).ravel() if integrand else jnp.zeros(0)
-        return jnp.concatenate([jnp.concatenate([by_p, -by_q])[:n], extra, turning])
+        return jnp.concatenate([jnp.concatenate([by_p, -by_q])[:n], extra, xi])
 
-    programs = (
-        trace(field, np.zeros(1 + sizes.size), (momentum,)),
-        trace(symmetry.exp, np.zeros(symmetry.dimension)),
-    )
-    xs, frames, reached = solve(*programs, (x, frame), sizes, times, tolerance)
+    program = trace(field, np.zeros(1 + x.size), (momentum,))
+    algebra = symmetry.generators, symmetry.structure_constants
+    xs, frames, reached = solve(program, algebra, (x, frame), sizes, times, tolerance)
     if is_concrete(reached) and not reached:
         last = np.asarray(times)[np.isfinite(np.asarray(frames)).all(axis=(1, 2))][-1:]
         raise PbnfError(_STOPPED.format(*last, float(times[0])), Status.NOT_FINITE)

@@ -67,6 +67,6 @@ class Metric:
         return lowered.reshape(velocities.shape)
 
     def diagonal(self) -> Array:
-        """The diagonal of M, with no derivative. It is NaN or zero unless M is positive definite."""
+        """The diagonal of M, with no derivative: NaN or zero unless M is positive definite."""
         squares = jax.lax.stop_gradient(self.factor) ** 2
         return squares.sum(axis=1) if squares.ndim == 2 else squares

@@ -32,7 +32,7 @@ class Motions:
         def positions(q: Array) -> Array:
             return symmetry._as_points(section(q), "section's positions")
 
-        def along(dq: Array) -> tuple[Array, Array]:
+        def along(dq: Any) -> tuple[Array, Array]:
             return jax.jvp(positions, (q,), (dq,))
 
         self.symmetry = symmetry

@@ -77,8 +77,9 @@ def reconstruct(
     flow = integrate(system, orbit, momentum, times, frame, tolerance)
 
     def lift(z: Array, frames: Array, momentum: Any, status: Any) -> Trajectory:
-        arrays = z, frames, *jax.vmap(lambda z, g: _in_space(system, z, momentum, g))(z, frames)
-        return Trajectory(*blank_unless(status == Status.OK, arrays), status.astype(jnp.int32))
+        arrays: Any = z, frames, *jax.vmap(lambda z, g: _in_space(system, z, momentum, g))(z, frames)
+        arrays += (status.astype(jnp.int32),)
+        return blank_unless(status == Status.OK, Trajectory(*arrays))
 
     return evaluate(lift, flow.z, flow.frames, momentum, flow.status)
 

@@ -66,7 +66,7 @@ def dexp(ad: Array, vectors: Array) -> Array:
     With ``g = exp(x)`` and ``ad = ad_x``, it takes dx to ``dg g⁻¹``.
     """
 
-    def add_term(state: tuple[Array, Array, Array], n: Array) -> tuple[Any, None]:
+    def add_term(state: tuple[Array, Array, Array], n: Any) -> tuple[Any, None]:
         term, total, size = state
         term = ad @ term / n
         return (term, total + term, size + jnp.abs(jax.lax.stop_gradient(term))), None

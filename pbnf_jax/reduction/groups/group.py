@@ -171,7 +171,7 @@ class LieGroup:
         function = functools.partial(moser_chart, self.structure_constants)
         return Chart("Moser" if size else "none", function, np.zeros(size))
 
-    def _apply(self, matrix: Array, points: Array) -> Array:
+    def _apply(self, matrix: Any, points: Array) -> Array:
         n = self._components
         moved = points[..., :n] @ matrix[:n, :n].T
         return moved + jnp.broadcast_to(matrix[:n, n], moved.shape) if self.affine else moved

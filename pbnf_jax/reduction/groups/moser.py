@@ -43,7 +43,7 @@ def moser_chart(gamma: np.ndarray, w: Array, mu: Array) -> Array:
     def ad(x: Array) -> Array:
         return jnp.einsum("abc,a->cb", gamma, basis @ x)
 
-    def field(t: Array, x: Array) -> Array:
+    def field(t: Any, x: Array) -> Array:
         frame = dexp(ad(x), basis)
         excess = mu @ (frame - basis) - x @ constant / 2
         return jnp.linalg.solve((1 - t) * constant + t * frame.T @ form @ frame, excess)
