@@ -117,8 +117,8 @@ def _explain(
             "The Hamiltonian is not finite at the guess. Check the potential there, and that a "
             "Lagrangian is regular."
         )
-    last = newton(program, guess).z
-    singular = Status(int(evaluate(lambda z: system._status(system.split(z, momentum)[0]), last)))
+    q = system.split(newton(program, guess).z, momentum)[0]
+    singular = Status(int(evaluate(lambda q: system._status(q, tolerance=1e-3), q)))
     if singular in {Status.ISOTROPY, Status.NOT_TRANSVERSE}:
         return f"The search heads for a shape where the reduction is singular. {singular.message}"
     return (

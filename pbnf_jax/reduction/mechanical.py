@@ -11,7 +11,7 @@ from pbnf_jax.checks.status import PbnfError
 from pbnf_jax.reduction.compiled import compiled
 from pbnf_jax.reduction.groups.group import LieGroup
 from pbnf_jax.reduction.metric import require_positive
-from pbnf_jax.reduction.motions import Motions
+from pbnf_jax.reduction.motions import SINGULAR, Motions
 from pbnf_jax.reduction.projection import ReducedPoint, project
 from pbnf_jax.reduction.system import ReducedSystem, as_function, as_scalar
 
@@ -108,8 +108,8 @@ class MechanicalSystem(ReducedSystem):
         kinetic = motions.kinetic_energy(jnp.concatenate([eta, p]))
         return motions.regular(kinetic + as_scalar(self.potential(q), "potential"))
 
-    def _status(self, q: Array) -> Array:
-        return self._motions(q).status()
+    def _status(self, q: Array, tolerance: float = SINGULAR) -> Array:
+        return self._motions(q).status(tolerance)
 
     def _rest_momentum(self, q: Array, eta: Array) -> Array:
         inertia, coupling, _ = self._motions(q).blocks()

@@ -14,7 +14,7 @@ from pbnf_jax.reduction.groups.group import LieGroup
 from pbnf_jax.reduction.metric import Metric
 
 # A motion this small, relative to its natural size, counts as none. The inertia holds its square.
-_SINGULAR = 1e-7
+SINGULAR = 1e-7
 
 
 class Motions:
@@ -56,7 +56,7 @@ class Motions:
             return velocity @ velocity / 2
         return momenta @ jnp.linalg.solve(rows @ rows.T, momenta) / 2
 
-    def status(self) -> Array:
+    def status(self, tolerance: float = SINGULAR) -> Array:
         """Whether the masses are positive and the motions independent."""
         rows, positions = jax.lax.stop_gradient((self.weighed, self.positions.ravel()))
         masses, n = self.metric.diagonal(), self.symmetry.dimension
@@ -66,7 +66,7 @@ class Motions:
         # A rotation is compared with what it would do to bodies far from its axis.
         rates = np.pad(np.abs(self.symmetry._linear).max(axis=(1, 2)), (0, len(rows) - n))
         size = jnp.maximum(jnp.linalg.norm(rows, axis=1), rates * jnp.sqrt(masses @ positions**2))
-        dependent = new <= _SINGULAR * size
+        dependent = new <= tolerance * size
         return first_failure(
             (~jnp.all(masses > 0), Status.NON_POSITIVE_MASS),
             (~jnp.all(jnp.isfinite(rows)), Status.NOT_FINITE),

@@ -77,9 +77,9 @@ def reconstruct(
     flow = integrate(system, orbit, momentum, times, frame, tolerance)
 
     def lift(z: Array, frames: Array, momentum: Any, status: Any) -> Trajectory:
-        arrays: Any = z, frames, *jax.vmap(lambda z, g: _in_space(system, z, momentum, g))(z, frames)
-        arrays += (status.astype(jnp.int32),)
-        return blank_unless(status == Status.OK, Trajectory(*arrays))
+        spatial, x, v, p = jax.vmap(lambda z, g: _in_space(system, z, momentum, g))(z, frames)
+        motion = Trajectory(z, frames, spatial, x, v, p, status.astype(jnp.int32))
+        return blank_unless(status == Status.OK, motion)
 
     return evaluate(lift, flow.z, flow.frames, momentum, flow.status)
 

@@ -109,8 +109,8 @@ class ReducedSystem:
             "of z, or of the guess."
         ) from failure
 
-    def _status(self, q: Array) -> Array:
-        """Why the reduction is singular at this shape, or OK."""
+    def _status(self, q: Array, tolerance: float = 0.0) -> Array:
+        """Why the reduction is singular within a relative distance of this shape, or OK."""
         return jnp.int32(Status.OK)
 
     def _rest_momentum(self, q: Array, eta: Array) -> Array:

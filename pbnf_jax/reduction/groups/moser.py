@@ -16,10 +16,9 @@ from numpy.polynomial import legendre
 
 from pbnf_jax.reduction.compiled import nan_unless
 from pbnf_jax.reduction.groups.algebra import dexp
-from pbnf_jax.reduction.implicit import implicit_root
 
-# The flow's term of degree n in x is a polynomial of degree n − 1 in t, so Gauss collocation with
-# this many stages gives the Taylor series at μ exactly through degree 25.
+# The flow's term of degree n in x is a polynomial of degree n − 1 in t. So Gauss collocation with
+# this many stages, solved by twice as many Picard steps, is exact at μ through degree 25.
 _STAGES = 12
 
 
@@ -50,16 +49,18 @@ def moser_chart(gamma: np.ndarray, w: Array, mu: Array) -> Array:
 
     times, weights, integrals, highest = _collocation()
 
-    def defect(unknown: Array) -> Array:
-        rates = unknown.reshape(_STAGES, -1)
-        return (rates - jax.vmap(field)(times, w[None] + integrals @ rates)).ravel()
+    def improve(rates: Array, _: None) -> tuple[Array, Array]:
+        improved = jax.vmap(field)(times, w[None] + integrals @ rates)
+        return improved, jax.lax.stop_gradient(weights @ (improved - rates))
 
-    terms = jnp.abs(constant) @ (jnp.abs(mu) @ jnp.abs(basis))
-    size = jnp.tile(jnp.abs(jax.lax.stop_gradient(w)) + terms, _STAGES)
-    rates = implicit_root(defect, jnp.zeros(_STAGES * w.size), size).reshape(_STAGES, -1)
+    rates, changes = jax.lax.scan(improve, jnp.zeros((_STAGES, w.size)), length=2 * _STAGES)
+
+    def small(dx: Array, tolerance: float) -> Array:
+        change, size = jax.lax.stop_gradient((form @ basis @ dx, mu))
+        return jnp.max(jnp.abs(change)) <= tolerance * jnp.max(jnp.abs(size))
+
     # The quadrature's error is about the square of the last Legendre term that it resolves.
-    unresolved = jax.lax.stop_gradient(form @ basis @ (highest @ rates))
-    resolved = jnp.max(jnp.abs(unresolved)) <= 1e-8 * jnp.max(jnp.abs(jax.lax.stop_gradient(mu)))
+    resolved = small(changes[-1], 1e-14) & small(highest @ rates, 1e-8)
     coadjoint = ad(w + weights @ rates).T
     return nan_unless(resolved, mu + coadjoint @ dexp(coadjoint, mu))
 
