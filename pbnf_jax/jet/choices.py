@@ -21,6 +21,7 @@ from pbnf_jax.jet.values import (
     Series,
     degree_of,
     is_active,
+    nan_where,
     nearby_of,
     spoil,
     value_of,
@@ -78,8 +79,8 @@ def _select(jet: Jet, step: Step, which: Any, *cases: Any) -> list[Any]:
     if not is_active(which):
         return [result]
     bends = wide(unsure) & _any(option != options[0] for option in options[1:])
-    nearby = jnp.where(unsure, np.nan, result.nearby)
-    return [spoil(Series(value, jnp.where(bends, np.nan, terms), nearby), jumps)]
+    nearby = nan_where(unsure, result.nearby)
+    return [spoil(Series(value, nan_where(bends, terms), nearby), jumps)]
 
 
 @rule("and", "or", table=CHOICE_RULES)

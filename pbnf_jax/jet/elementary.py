@@ -9,18 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from pbnf_jax.jet.graph import Step
-from pbnf_jax.jet.kernels import rotation
-from pbnf_jax.jet.powers import exponential
-from pbnf_jax.jet.products import divide
+from pbnf_jax.jet.kernels import exponential, quotient, rotation
 from pbnf_jax.jet.rules import Jet, terms_rule
 from pbnf_jax.jet.values import Series, wide
 
 
 @terms_rule("exp", "expm1", "exp2")
 def _exp(jet: Jet, step: Step, y: Array, u: Series) -> Array:
-    if step.name == "exp2":
-        return exponential(jet, y, math.log(2) * u.terms)
-    return exponential(jet, y if step.name == "exp" else jnp.exp(u.value), u.terms)
+    value = jnp.exp(u.value) if step.name == "expm1" else y
+    terms = math.log(2) * u.terms if step.name == "exp2" else u.terms
+    return exponential(wide(value), terms, order=jet.order)
 
 
 @terms_rule("sin", "cos", "sinh", "cosh")
@@ -49,4 +47,5 @@ def _addition_formula(jet: Jet, value: Array, slope: Array, a: Array, sign: int)
     """``tanh(u + a) − tanh u = slope sinh a / (cosh a + value sinh a)``, or the same for tan."""
     zero = wide(jnp.zeros_like(value))
     odd, even = rotation(zero, zero + 1, a, sign=sign, order=jet.order)
-    return divide(jet, wide(slope) * odd, even + sign * wide(value) * odd)
+    denominator = even + sign * wide(value) * odd
+    return quotient(zero, wide(slope) * odd, zero + 1, denominator, jet.margin, order=jet.order)

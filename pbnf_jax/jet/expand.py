@@ -38,9 +38,9 @@ def expand(
         basis: a real or complex matrix.
         points: axes (point, variable).
         order: the highest degree.
-        probes: a few more points, which are expanded first and unscaled.
-        choose_scales: from the probes' series to the scales, which carry no derivative. A scale
-            that is not finite and positive keeps its earlier value, at first 1.
+        probes: a few more points, which are expanded first, with scales of 1.
+        choose_scales: from the probes' series to factors for the scales, which carry no
+            derivative. A factor that is not finite and positive is ignored.
         margin: a kink within this distance in t counts as being at the point.
         probe_again: from those scales to a second point at which to probe and choose.
     """
@@ -59,13 +59,13 @@ def expand(
 
     def rescale(scales: Array, values: Array) -> Array:
         assert choose_scales is not None
-        chosen = choose_scales(values[:, : len(probes)])
+        chosen = scales * choose_scales(values[:, : len(probes)])
         return jnp.where(jnp.isfinite(chosen) & (chosen > 0), chosen, scales)
 
     # One loop serves probes and points, so that the series is compiled once.
     def advance(scales: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
         i, block = item
-        directions = (block * jnp.where(i < rounds, 1, scales)[None]) @ basis.T
+        directions = (block * scales[None]) @ basis.T
         inputs = program, x, directions
         if probe_again is not None:
             # The second probe may leave the function's domain. Keep its NaNs out of gradients.

@@ -11,7 +11,7 @@ from jax.extend import source_info_util
 from pbnf_jax.checks.status import Status
 from pbnf_jax.jet.graph import Graph, Step
 from pbnf_jax.jet.program import Program
-from pbnf_jax.jet.series import start
+from pbnf_jax.jet.series import generic_offsets, start
 from pbnf_jax.jet.values import TERM_AXES, Choice, Series, value_of
 
 _ROOT = "Write squares without the root: p @ p for norm(p)**2."
@@ -57,7 +57,7 @@ def diagnose(
     if not np.isfinite(x).all():
         return Status.NOT_FINITE, "The point is not finite: it holds a NaN or an infinity."
     if directions is None:
-        directions = np.vstack([np.eye(len(x)), np.sqrt(np.arange(len(x)) + np.pi)])
+        directions = np.vstack([np.eye(len(x)), generic_offsets(len(x))])
     graph = program.graph
     infinite, rough = jax.device_get(_faults(program, x, directions, margin, max(order, 1)))
     (output,) = graph.outputs

@@ -22,7 +22,16 @@ from pbnf_jax.jet.linear import map_terms
 from pbnf_jax.jet.rules import RULES, Jet, rule
 from pbnf_jax.jet.solves import unknown_nearby
 from pbnf_jax.jet.tangent import has_custom_rule, is_inexact, tangent_graph
-from pbnf_jax.jet.values import Choice, Series, by_degree, degree_of, nearby_of, value_of, wide
+from pbnf_jax.jet.values import (
+    Choice,
+    Series,
+    by_degree,
+    degree_of,
+    nan_where,
+    nearby_of,
+    value_of,
+    wide,
+)
 
 
 @rule(None)
@@ -132,6 +141,6 @@ def _nested_forward_mode(
     ones = [jnp.ones_like(values[i]) for i in varying]
     slopes = dataclasses.replace(jet, depth=jet.order).run(graph, [*operands, *ones])
     return [
-        jnp.where(wide(jnp.isnan(value_of(slope))), np.nan, jet.terms(y, jet.order))
+        nan_where(wide(jnp.isnan(value_of(slope))), jet.terms(y, jet.order))
         for y, slope in zip(results, slopes, strict=True)
     ]

@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend import core
 
 from pbnf_jax.checks.status import PbnfError
+from pbnf_jax.jet.library import smooth_form
 
 # The primitives that only call a jaxpr, and the parameter that holds it.
 _CALLS = {
@@ -170,16 +171,28 @@ class _Builder:
             slots.update(zip(equation.outvars, self.equation(equation, operands), strict=True))
         return list(map(read, jaxpr.outvars))
 
+    def as_real(self, slot: int) -> int:
+        """Known integers in a real product, such as masses, are numbers and not indices."""
+        value = self.constants.get(slot)
+        if not isinstance(value, np.ndarray) or value.dtype == np.float64:
+            return slot
+        return self.constant(value, jax.core.ShapedArray(value.shape, np.float64))
+
+    def call(self, f: Callable[..., Any], inputs: Sequence[int]) -> list[int]:
+        abstract = [jax.ShapeDtypeStruct(*self.types[i]) for i in inputs]
+        return self.inline(jax.make_jaxpr(f)(*abstract), inputs)
+
     def equation(self, equation: Any, inputs: tuple[int, ...]) -> Sequence[int]:
         primitive, params = equation.primitive, equation.params
         name, avals = primitive.name, [var.aval for var in equation.outvars]
+        if name == "jit" and (smooth := smooth_form(params)):
+            return self.call(smooth, inputs)
         if name in _CALLS:
             return self.inline(params[_CALLS[name]], inputs)
         if name in _IDENTITIES:
             return inputs
         if name == "call_hi_primitive" and type(params["_prim"]).__name__ in _EXPANDED:
-            abstract = [jax.ShapeDtypeStruct(*self.types[i]) for i in inputs]
-            return self.inline(jax.make_jaxpr(expansion(params["_prim"]))(*abstract), inputs)
+            return self.call(expansion(params["_prim"]), inputs)
 
         last = self.constants.get(inputs[-1]) if inputs else None
         if name == "convert_element_type":
@@ -187,6 +200,8 @@ class _Builder:
                 return inputs
             if isinstance(last, np.ndarray) and np.can_cast(last.dtype, params["new_dtype"]):
                 return [self.constant(last, avals[0])]
+        if name == "dot_general" and avals[0].dtype == np.float64:
+            inputs = tuple(map(self.as_real, inputs))
         if name == "pow" and isinstance(last, np.ndarray) and np.isrealobj(last):
             if (last != np.round(last)).all():
                 name = "fractional_pow"

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from pbnf_jax.jet.values import DEGREE, PLANE, padded, rows
+from pbnf_jax.jet.values import DEGREE, PLANE, by_degree, padded, rows
 
 # Up to this order, writing every term out is faster than a loop and compiles as quickly.
 _UNROLLED = 4
@@ -105,15 +105,49 @@ def recurrence(
     return rows(history, memory - 1, order + memory - 1)
 
 
-@kernel("order")
-def first_order(source: Array, a: Array, slope: Array, offset: Array, order: int) -> Array:
-    """``y_k = source_k + Σ (slope j/k + offset) a_j y_(k−j)``: quotients, powers and exp."""
+def reaches_zero(value: Array, terms: Array, margin: Any) -> Array:
+    """For each term, whether it can cancel the value, which has their rank, within the margin."""
+    size, gap = lax.abs(lax.stop_gradient(terms)), lax.abs(lax.stop_gradient(value))
+    return (size != 0) & (gap <= by_degree(size, margin[: size.shape[DEGREE]]))
+
+
+def first_order(source: Array, a: Array, weight: Callable[[Any], Any], order: int) -> Array:
+    """The terms ``y_k = source_k + Σ weight(j/k) a_j y_(k−j)``."""
 
     def feedback(k: Any, past: list[Array]) -> Array:
         pairs = enumerate(zip(split(a), past, strict=False), 1)
-        return total((slope * (j / k) + offset) * times(aj, y) for j, (aj, y) in pairs)
+        return total(weight(j / k) * times(aj, y) for j, (aj, y) in pairs)
 
     return recurrence(padded(source, order), a.shape[DEGREE], feedback)
+
+
+def _relative(u0: Array, u: Array, margin: Array, exact: bool = False) -> Array:
+    """The terms of (u0 + u)/u0, NaN near a zero. If u is ``exact``, zero terms mean a constant."""
+    inverse = 1 / (jnp.where(u0 == 0, 1, u0) if exact else u0)
+    return u * jnp.where(reaches_zero(u0, u, margin), np.nan, inverse)
+
+
+@kernel("order")
+def exponential(y0: Array, u: Array, order: int) -> Array:
+    """The terms of y0 exp(u)."""
+    return first_order(y0 * u, u, lambda ratio: ratio, order)
+
+
+@kernel("order")
+def power(y0: Array, u0: Array, u: Array, exponent: Array, margin: Array, order: int) -> Array:
+    """The terms of y = (u0 + u)^exponent, from ``(u0 + u) y′ = exponent y u′``."""
+    a = _relative(u0, u, margin, exact=u.shape[DEGREE] < order)
+    return first_order(exponent * y0 * a, a, lambda ratio: (exponent + 1) * ratio - 1, order)
+
+
+@kernel("order")
+def quotient(y0: Array, n: Array | None, u0: Array, u: Array, margin: Array, order: int) -> Array:
+    """The terms of (y0 u0 + n)/(u0 + u)."""
+    a = _relative(u0, u, margin)
+    source = padded(-y0 * a, order)
+    if n is not None:
+        source += padded(n, order) * (1 / u0)
+    return first_order(source, a, lambda ratio: -1, order)
 
 
 @kernel("sign", "order")

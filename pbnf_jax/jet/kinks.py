@@ -14,12 +14,12 @@ from pbnf_jax.jet.powers import off_the_cut
 from pbnf_jax.jet.rules import Jet, rule, terms_rule
 from pbnf_jax.jet.solves import unknown_nearby
 from pbnf_jax.jet.tangent import is_inexact, tangent_graph
-from pbnf_jax.jet.values import TERM_AXES, Series, degree_of, spoil, value_of, wide
+from pbnf_jax.jet.values import TERM_AXES, Series, degree_of, nan_where, spoil, value_of, wide
 
 
 def _unless_crossing(jet: Jet, terms: Array, gap: Array, gap_terms: Array) -> Array:
     """The terms of a continuous function that has a kink where the gap closes."""
-    return jnp.where(jet.reaches_zero(gap, gap_terms), np.nan, terms)
+    return nan_where(jet.reaches_zero(gap, gap_terms), terms)
 
 
 @terms_rule("abs")
@@ -53,7 +53,7 @@ def _extreme(jet: Jet, step: Step, u: Series) -> list[Any]:
         rivals = on_boundary(jet, u, Series(best, terms, nearby)).any(axes)
         return [piecewise_constant(jet, result, rivals)]
     crosses = jet.reaches_zero(u.value - best, u.terms - terms).any(axes)
-    return [Series(result, jnp.where(crosses, np.nan, terms.squeeze(axes)), nearby.squeeze(axes))]
+    return [Series(result, nan_where(crosses, terms.squeeze(axes)), nearby.squeeze(axes))]
 
 
 @rule("sort", "top_k", "cummax", "cummin", "scatter-max", "scatter-min")
@@ -130,6 +130,13 @@ def _logarithm(jet: Jet, step: Step, u: Series) -> list[Any]:
     return [y._replace(terms=off_the_cut(jet, y.terms, argument)) if isinstance(y, Series) else y]
 
 
+@rule("bessel_i1e")
+def _scaled_bessel(jet: Jet, step: Step, u: Series) -> list[Any]:
+    """exp(−|u|) I₁(u), whose kink at zero JAX's rule passes over."""
+    (y,) = integrate(jet, step, u)
+    return [spoil(jet.activate(y), on_boundary(jet, u, np.zeros(())))]
+
+
 @rule("eigh", "svd")
 def _spectrum(jet: Jet, step: Step, matrix: Series) -> list[Any]:
     """Eigenvalues that agree to rounding are a double one, which is not smooth."""
@@ -142,4 +149,4 @@ def _spectrum(jet: Jet, step: Step, matrix: Series) -> list[Any]:
     double = (jnp.abs(gaps.value) <= rounding) | jet.reaches_zero(gaps.value, gaps.terms).any(
         TERM_AXES
     )
-    return [y._replace(terms=jnp.where(double.any(), np.nan, y.terms)) for y in results]
+    return [y._replace(terms=nan_where(double.any(), y.terms)) for y in results]

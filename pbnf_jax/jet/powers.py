@@ -7,21 +7,17 @@ import numpy as np
 from jax import Array, lax
 
 from pbnf_jax.jet.graph import Step
-from pbnf_jax.jet.kernels import first_order
-from pbnf_jax.jet.products import multiply, relative
+from pbnf_jax.jet.kernels import exponential, power
+from pbnf_jax.jet.products import multiply
 from pbnf_jax.jet.rules import Jet, terms_rule
-from pbnf_jax.jet.values import DEGREE, TERM_AXES, Series, value_of, wide
+from pbnf_jax.jet.values import DEGREE, TERM_AXES, Series, nan_where, value_of, wide
 
 _ROOTS = {"sqrt": 1 / 2, "rsqrt": -1 / 2, "cbrt": 1 / 3}
 
 
-def power(jet: Jet, y: Array, u: Series, exponent: Any) -> Array:
-    """The terms of y = u^exponent, from ``u y′ = exponent y u′``."""
-    constant_zero = (u.value == 0) & (u.nearby == 0)
-    a = relative(jet, u.value, u.terms, constant_zero)
-    exponent = wide(jnp.broadcast_to(exponent, np.shape(exponent) or (1,) * y.ndim))
-    offset = -np.ones((1,) * a.ndim)
-    return first_order(exponent * wide(y) * a, a, exponent + 1, offset, order=jet.order)
+def _real_power(jet: Jet, y: Array, u: Series, exponent: Any) -> Array:
+    exponent = wide(exponent) if np.ndim(exponent) else exponent
+    return power(wide(y), wide(u.value), u.terms, exponent, jet.margin, order=jet.order)
 
 
 def off_the_cut(jet: Jet, terms: Array, u: Series) -> Array:
@@ -29,19 +25,19 @@ def off_the_cut(jet: Jet, terms: Array, u: Series) -> Array:
     if not jnp.iscomplexobj(u.value):
         return terms
     crosses = jet.reaches_zero(u.value.imag, u.terms.imag).any(TERM_AXES)
-    return jnp.where(wide(crosses & (u.value.real < 0)), np.nan, terms)
+    return nan_where(wide(crosses & (u.value.real < 0)), terms)
 
 
 @terms_rule(*_ROOTS)
 def _root(jet: Jet, step: Step, y: Array, u: Series) -> Array:
-    return off_the_cut(jet, power(jet, y, u, _ROOTS[step.name]), u)
+    return off_the_cut(jet, _real_power(jet, y, u, _ROOTS[step.name]), u)
 
 
 @terms_rule("integer_pow", "square")
 def _integer_power(jet: Jet, step: Step, y: Array, u: Series) -> Array:
     exponent = step.params.get("y", 2)
     if exponent <= 0:
-        return power(jet, y, u, float(exponent)) if exponent else jet.terms(y, 1)
+        return _real_power(jet, y, u, float(exponent)) if exponent else jet.terms(y, 1)
     # Square and multiply: unlike the recurrence, it holds at and near u = 0.
     value, terms = u.value, u.terms
     for bit in f"{exponent:b}"[1:]:
@@ -55,21 +51,15 @@ def _integer_power(jet: Jet, step: Step, y: Array, u: Series) -> Array:
 def _power(jet: Jet, step: Step, y: Array, u: Any, exponent: Any) -> Array:
     if isinstance(exponent, Series):
         logarithm = jet.call(lambda u, exponent: exponent * jnp.log(u), u, exponent)
-        return exponential(jet, y, logarithm.terms)
+        return exponential(wide(y), jet.activate(logarithm).terms, order=jet.order)
     exponent = value_of(exponent).astype(y.dtype)
     if step.name == "fractional_pow":
-        return off_the_cut(jet, power(jet, y, u, exponent), u)
+        return off_the_cut(jet, _real_power(jet, y, u, exponent), u)
     whole = (exponent == jnp.round(exponent.real)) & (exponent.real >= 0)
     # Where it is not used, the recurrence gets a harmless base, to keep gradients finite.
     safe = u._replace(value=jnp.where(whole, 1, u.value), terms=jnp.where(wide(whole), 0, u.terms))
-    terms = off_the_cut(jet, power(jet, y, safe, exponent), safe)
+    terms = off_the_cut(jet, _real_power(jet, y, safe, exponent), safe)
     return jnp.where(wide(whole), _binomial_series(jet, u, jnp.where(whole, exponent, 0)), terms)
-
-
-def exponential(jet: Jet, y: Array, a: Array) -> Array:
-    """The terms of y exp(a), for a that vanishes at t = 0."""
-    constants = np.ones((1,) * a.ndim), np.zeros((1,) * a.ndim)
-    return first_order(wide(y) * a, a, *constants, order=jet.order)
 
 
 def _binomial_series(jet: Jet, u: Series, n: Array) -> Array:

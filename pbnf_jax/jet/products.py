@@ -4,14 +4,13 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from pbnf_jax.jet.graph import Step
-from pbnf_jax.jet.kernels import first_order, product, split, total
+from pbnf_jax.jet.kernels import product, quotient, split, total
 from pbnf_jax.jet.linear import SHORT_SUM, map_terms, sum_axis
 from pbnf_jax.jet.rules import Jet, terms_rule
-from pbnf_jax.jet.values import DEGREE, PLANE, Series, degree_of, padded, value_of, wide
+from pbnf_jax.jet.values import DEGREE, PLANE, Series, padded, value_of, wide
 
 
 def multiply(jet: Jet, a0: Array, a: Array | None, b0: Array, b: Array | None) -> Array:
@@ -19,18 +18,6 @@ def multiply(jet: Jet, a0: Array, a: Array | None, b0: Array, b: Array | None) -
     if a is None or b is None:
         return wide(a0) * b if a is None else a * wide(b0)
     return product(wide(a0), a, wide(b0), b, order=jet.order)
-
-
-def relative(jet: Jet, value: Array, terms: Array, constant_zero: Any = False) -> Array:
-    """The terms of u/u(0). They are NaN where u has a zero within the margin, unless constant."""
-    inverse = wide(1 / jnp.where(constant_zero, 1, value))
-    return terms * jnp.where(jet.reaches_zero(value, terms), np.nan, inverse)
-
-
-def divide(jet: Jet, numerator: Array, denominator: Array) -> Array:
-    """The terms of n/(1 + d), for n and d that vanish at t = 0."""
-    constants = np.zeros((1,) * numerator.ndim), -np.ones((1,) * numerator.ndim)
-    return first_order(numerator, denominator, *constants, order=jet.order)
 
 
 def parts(operand: Any) -> tuple[Array, Array | None]:
@@ -46,12 +33,7 @@ def _mul(jet: Jet, step: Step, y: Array, a: Any, b: Any) -> Array:
 def _div(jet: Jet, step: Step, y: Array, a: Any, b: Any) -> Array:
     if not isinstance(b, Series):
         return a.terms * wide(1 / b)
-    denominator = relative(jet, b.value, b.terms)
-    numerator = -wide(y) * denominator
-    if isinstance(a, Series):
-        degree = max(degree_of(a), degree_of(b))
-        numerator = padded(numerator, degree) + padded(a.terms * wide(1 / b.value), degree)
-    return divide(jet, numerator, denominator)
+    return quotient(wide(y), parts(a)[1], wide(b.value), b.terms, jet.margin, order=jet.order)
 
 
 class Contraction:

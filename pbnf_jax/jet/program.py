@@ -16,7 +16,7 @@ from jax import Array
 from pbnf_jax.checks.status import PbnfError
 from pbnf_jax.jet.fingerprint import fingerprint
 from pbnf_jax.jet.graph import Graph, Type, from_function
-from pbnf_jax.jet.tangent import is_inexact
+from pbnf_jax.jet.tangent import has_custom_rule, is_inexact
 
 _NUMBERS = (int, float, complex, np.number, np.ndarray, jax.Array)
 # Steps that only move numbers, and so lose nothing in any precision.
@@ -98,6 +98,7 @@ def trace(f: Callable[..., Any], x: Any, args: Sequence[Any] = ()) -> Program:
             "differentiate. Write it with jax.numpy: jnp.cos for np.cos or math.cos, and so on."
         ) from error
     _require_double_precision(graph)
+    _require_explicit_operands(graph)
     return _hoist(graph, numbers)
 
 
@@ -144,6 +145,17 @@ def _require_double_precision(graph: Graph) -> None:
                     f"The function computes `{step.name}` in {result.dtype}, which loses digits. "
                     "Remove the cast, or convert the arrays that it uses with .astype(float)."
                 )
+
+
+def _require_explicit_operands(graph: Graph) -> None:
+    """JAX would drop the derivative in a traced value that a custom function closes over."""
+    for step in filter(has_custom_rule, graph.steps):
+        closed_over = step.inputs[: step.params.get("num_consts", 0)]
+        if not all(isinstance(graph.constants.get(i), np.ndarray) for i in closed_over):
+            raise PbnfError(
+                "A custom_jvp or custom_vjp function closes over the point, args or another traced "
+                "value, which its rule cannot follow. Pass that value to it as an argument."
+            )
 
 
 def _hoist(graph: Graph, arguments: list[Any]) -> Program:

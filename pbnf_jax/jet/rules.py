@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from pbnf_jax.jet.graph import Graph, Step, Type, from_function
+from pbnf_jax.jet.kernels import reaches_zero
 from pbnf_jax.jet.tangent import is_inexact
 from pbnf_jax.jet.values import (
     DEGREE,
     Choice,
     Series,
-    by_degree,
     is_active,
     nearby_of,
     padded,
@@ -79,7 +79,7 @@ class Jet:
         order: the highest degree kept.
         planes: 1 for real directions and 2 for complex ones.
         directions: how many there are.
-        margin: a kink within this distance in t counts as being at the point.
+        margin: the powers, from 1 to order, of the distance in t within which a kink counts.
         depth: how many derivative rules are being integrated around this graph.
         in_forward_mode: whether the graph is the nested derivatives of a step with no rule.
         memo: what the steps of one graph share, such as the sine and cosine of one angle.
@@ -131,6 +131,4 @@ class Jet:
 
     def reaches_zero(self, value: Array, terms: Array) -> Array:
         """For each term, whether it can cancel the value within the margin."""
-        size, gap = jnp.abs(lax.stop_gradient(terms)), wide(jnp.abs(lax.stop_gradient(value)))
-        reach = by_degree(size, self.margin ** np.arange(1.0, terms.shape[DEGREE] + 1))
-        return (terms != 0) & ((gap == 0) | (gap < reach))
+        return reaches_zero(wide(value), terms, self.margin)

@@ -14,14 +14,19 @@ from pbnf_jax.jet.rules import Jet
 from pbnf_jax.jet.values import Series, value_of
 
 
+def generic_offsets(n: int) -> np.ndarray:
+    """Numbers between 1 and 2 that satisfy no simple relation."""
+    return np.sqrt(np.arange(n) + np.pi) % 1 + 1
+
+
 def start(x: Array, directions: Array, order: int, margin: Any) -> tuple[Jet, Series]:
     """The interpreter for these directions, and the series x + t d."""
     parts = [directions.real, directions.imag] if jnp.iscomplexobj(directions) else [directions]
     terms = jnp.stack([part.T for part in parts], 1)[:, None].astype(float)
-    # Square roots of distinct integers make the offset generic.
     size = jnp.where(x == 0, jnp.abs(terms).max((1, 2, 3), initial=0), jnp.abs(x))
-    nearby = lax.stop_gradient(x + size * (np.sqrt(np.arange(x.size) + np.pi) % 1 + 1) / 128)
-    return Jet(order, len(parts), len(directions), margin), Series(x, terms, nearby)
+    nearby = lax.stop_gradient(x + size * generic_offsets(x.size) / 128)
+    powers = lax.stop_gradient(margin ** np.arange(1.0, order + 1))
+    return Jet(order, len(parts), len(directions), powers), Series(x, terms, nearby)
 
 
 @jax.jit(static_argnames="order")

@@ -13,7 +13,7 @@ from pbnf_jax.jet.kernels import recurrence, split, times, total
 from pbnf_jax.jet.linear import map_terms
 from pbnf_jax.jet.products import Contraction
 from pbnf_jax.jet.rules import Jet, rule
-from pbnf_jax.jet.values import DEGREE, Series, degree_of, value_of, wide
+from pbnf_jax.jet.values import Series, degree_of, value_of, wide
 
 # Up to this many unknowns, multiplying by the inverse is much faster than calling LAPACK again.
 _INVERTED = 32
@@ -26,15 +26,15 @@ def unknown_nearby(value: Array, terms: Array) -> Series:
 
 @rule("custom_linear_solve")
 def _linear_solve(jet: Jet, step: Step, *operands: Any) -> list[Any]:
-    counts, jaxprs = step.params["const_lengths"], step.params["jaxprs"]
+    counts = step.params["const_lengths"]
     matrix, right = operands[: counts.matvec], operands[sum(counts) :]
-    factors = map(value_of, operands[counts.matvec + counts.vecmat :][: counts.solve])
-    multiply, solver, known = from_jaxpr(jaxprs.matvec), from_jaxpr(jaxprs.solve), list(factors)
+    multiply = from_jaxpr(step.params["jaxprs"].matvec)
     results = step(*map(value_of, operands))
     values, auxiliary = results[: len(right)], results[len(right) :]
 
     def solve(*b: Array) -> list[Array]:
-        return solver(*known, *b)[: len(b)]
+        # The step itself, unlike its factors, has the derivative with respect to the matrix.
+        return step(*map(value_of, operands[: sum(counts)]), *b)[: len(b)]
 
     if [each.name for each in multiply.steps] == ["dot_general"] and len(matrix) == len(right) == 1:
         (dot,) = multiply.steps

@@ -16,7 +16,7 @@ from pbnf_jax.jet.balance import PROBE_ORDER, balanced_scales, generic_point
 from pbnf_jax.jet.expand import expand
 from pbnf_jax.jet.explain import diagnose
 from pbnf_jax.jet.program import Program, trace
-from pbnf_jax.jet.series import series
+from pbnf_jax.jet.series import generic_offsets, series
 from pbnf_jax.polynomial.grid import grid
 from pbnf_jax.polynomial.monomials import count, count_up_to, exponents, exponents_up_to, rank
 from pbnf_jax.polynomial.polynomial import Polynomial
@@ -84,7 +84,8 @@ def _by_jet(program: Program, x: Array, order: int) -> Array:
     # The powers of a single variable are known directly, free of the others' rounding.
     pure = rank(np.arange(1, order + 1)[:, None, None] * np.eye(n, dtype=int)[None])
     scaled = scaled.at[pure].set(along_axes[1:]).at[0].set(along_axes[0, 0])
-    factors = jnp.exp2(exponents_up_to(n, order) @ -jnp.log2(scales))
+    powers = (1 / scales[None]) ** np.arange(order + 1.0)[:, None]
+    factors = powers[exponents_up_to(n, order), np.arange(n)].prod(axis=1)
     return _finite_or_nan(scaled * factors.reshape(-1, *[1] * len(program.shape)))
 
 
@@ -106,7 +107,7 @@ def _by_jacfwd(program: Program, x: Array, order: int) -> Array:
         parts.append(tensor[..., index] / np.broadcast_to(factorials, (*program.shape, len(index))))
     coefficients = jnp.moveaxis(jnp.concatenate(parts, -1), -1, 0)
     # Forward mode picks one side of a kink without a word. One series shows whether there is any.
-    line = series(program, x, np.sqrt(np.arange(x.size) + np.pi)[None], order)
+    line = series(program, x, generic_offsets(x.size)[None], order)
     return _finite_or_nan(jnp.where(jnp.isnan(line).any(), np.nan, coefficients))
 
 

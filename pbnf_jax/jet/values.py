@@ -73,10 +73,15 @@ def by_degree(terms: Array, factors: Any) -> Array:
     return terms * factors.reshape(*[1] * (terms.ndim + DEGREE), -1, 1, 1)
 
 
+def nan_where(mask: Any, array: Array) -> Array:
+    """The array with NaN at these places, in both parts if it is complex."""
+    return jnp.where(mask, complex(np.nan, np.nan) if jnp.iscomplexobj(array) else np.nan, array)
+
+
 def spoil(operand: Any, where: Any) -> Any:
     """An active operand that jumps at these places."""
     if isinstance(operand, Choice):
         return Choice(operand.value, operand.where_unsure | where)
     where = jnp.broadcast_to(where, np.shape(operand.value))
     value, terms, nearby = operand
-    return Series(jnp.where(where, np.nan, value), jnp.where(wide(where), np.nan, terms), nearby)
+    return Series(nan_where(where, value), nan_where(wide(where), terms), nearby)

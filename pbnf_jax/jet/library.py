@@ -1,0 +1,75 @@
+"""Smooth forms of functions that JAX writes with a kink or a division that they do not need."""
+
+import itertools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_LARGEST_BY_MINORS = 8
+
+
+def smooth_form(call: dict[str, Any]) -> Callable[..., Array] | None:
+    """What to inline in place of a call of one of JAX's own functions, given the call's params."""
+    if call["name"] not in _SMOOTH_FORMS:
+        return None
+    jaxpr = getattr(call["jaxpr"], "jaxpr", call["jaxpr"])
+    is_from_jax = (jaxpr.debug_info.func_filename or "").startswith(_JAX_FOLDER)
+    is_real = all(var.aval.dtype == np.float64 for var in jaxpr.invars)
+    return _SMOOTH_FORMS[call["name"]] if is_from_jax and is_real else None
+
+
+def _hypot(x: Array, y: Array) -> Array:
+    x, y = jnp.broadcast_arrays(x, y)
+    size = lax.stop_gradient(jnp.maximum(jnp.abs(x), jnp.abs(y)))
+    size = jnp.where((size > 0) & (size < np.inf), size, 1)
+    return size * jnp.sqrt((x / size) ** 2 + (y / size) ** 2)
+
+
+def _sinc(x: Array) -> Array:
+    """Near zero, where the quotient's derivatives cancel, this is ``∫₀¹ cos(π x s) ds``."""
+    nodes, weights = np.polynomial.legendre.leggauss(64)
+    near = jnp.abs(lax.stop_gradient(x)) < 4
+    integral = jnp.cos(jnp.tensordot(x, np.pi * nodes[32:], 0)) @ weights[32:]
+    angle = np.pi * jnp.where(near, 1, x)
+    return jnp.where(near, integral, jnp.sin(angle) / angle)
+
+
+def _det(a: Array) -> Array:
+    """By minors, because JAX's derivative of a singular matrix's determinant can be wrong."""
+    n = a.shape[-1]
+    if not 0 < n <= _LARGEST_BY_MINORS:
+        sign, logarithm = jnp.linalg.slogdet(a)  # Its series is NaN if the matrix is singular.
+        return lax.stop_gradient(sign) * jnp.exp(logarithm)
+    sign = jnp.ones(a.shape[:-2])
+    if n > 3:
+        # Row operations make the matrix triangular at the point, so that the minors do not cancel.
+        lower, pivots, order = lax.linalg.lu(lax.stop_gradient(a))
+        a = jnp.take_along_axis(a, order[..., None], -2)
+        a = lax.linalg.triangular_solve(lower, a, left_side=True, lower=True, unit_diagonal=True)
+        swaps = pivots != lax.broadcasted_iota(pivots.dtype, pivots.shape, pivots.ndim - 1)
+        sign = 1.0 - 2 * (swaps.sum(-1) % 2)
+    minors, smaller = a[..., 0, :], [(j,) for j in range(n)]
+    for row in range(1, n):
+        subsets = list(itertools.combinations(range(n), row + 1))
+        rest = [[smaller.index(s[:j] + s[j + 1 :]) for j in range(row + 1)] for s in subsets]
+        products = a[..., row, np.array(subsets)] * minors[..., np.array(rest)]
+        minors, smaller = products @ (-1.0) ** np.arange(row, 2 * row + 1), subsets
+    return sign * minors[..., 0]
+
+
+def _signbit(x: Array) -> Array:
+    return (x < 0) | (1 / lax.stop_gradient(x) == -np.inf)
+
+
+_SMOOTH_FORMS: dict[str, Callable[..., Array]] = {
+    "det": _det,
+    "hypot": _hypot,
+    "sinc": _sinc,
+    "signbit": _signbit,
+}
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep

@@ -1,0 +1,46 @@
+"""Series compiled without optimisation, and a reference that uses no derivatives at all."""
+
+import functools
+
+import jax
+import numpy as np
+
+from pbnf_jax.jet.program import trace
+from pbnf_jax.jet.series import series
+
+
+@functools.cache
+def _options():
+    options = {"xla_backend_optimization_level": 0}
+    older = options | {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: (), compiler_options=older).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return options
+    return older
+
+
+def quick_jit(f, **options):
+    return jax.jit(f, compiler_options=_options(), **options)
+
+
+@functools.cache
+def _series():
+    return quick_jit(series, static_argnames="order")
+
+
+def expand(f, x, directions, order, margin=0.0, args=()):
+    x = np.asarray(x, float)
+    program = trace(f, x, args)
+    return np.asarray(_series()(program, x, np.asarray(directions) * 1.0, order, margin))
+
+
+def interpolated(f, x, direction, order, radius=0.1):
+    """Taylor coefficients of the polynomial through values of f at Chebyshev points on a line."""
+    s = np.polynomial.chebyshev.chebpts1(60)
+    values = quick_jit(lambda xs: jax.lax.map(f, xs))(x + radius * np.outer(s, direction))
+    fit = np.polynomial.chebyshev.chebfit(s, np.asarray(values).reshape(len(s), -1), 15)
+    derivatives = [np.polynomial.chebyshev.chebder(fit, k) for k in range(order + 1)]
+    taylor = np.array([np.polynomial.chebyshev.chebval(0, each) for each in derivatives])
+    scale = np.cumprod([1, *(radius * np.arange(1, order + 1))])
+    return taylor / scale[:, None]
