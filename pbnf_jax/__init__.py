@@ -13,3 +13,10 @@ from pbnf_jax.normalization.report import SmallDivisorWarning
 from pbnf_jax.analysis.center import CenterManifold, center_manifold
 from pbnf_jax.reduction import *
 from pbnf_jax import systems
+from pbnf_jax.analysis.stability import Stability, stability
+from pbnf_jax.analysis.transition import TransitionState, transition_state
+from pbnf_jax.analysis.validity import Validity, validity
+from pbnf_jax.families.branch import Branch, continuation
+from pbnf_jax.families.events import Event
+from pbnf_jax.families.sweep import sweep
+from pbnf_jax.files import load

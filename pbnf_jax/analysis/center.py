@@ -58,6 +58,8 @@ class CenterManifold(Result):
     ``frequencies``. ``kinds``, ``frequencies`` and ``matrix`` cover all modes.
     """
 
+    _KIND = "center-manifold"
+
     def hamiltonian(self, w: Any) -> Array:
         """The energy at ``w``: a plain Hamiltonian, with its equilibrium at zero."""
         return self._on_centers(self._transform.derive(hamiltonian_and_generator)[0], w)

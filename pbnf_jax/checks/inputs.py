@@ -11,13 +11,18 @@ from jax import Array
 from pbnf_jax.checks.status import PbnfError, is_concrete
 
 
-def as_real(value: Any, name: str) -> Array:
-    """A float64 array from a number, a list or an array of any real type."""
+def require_x64() -> None:
+    """Refuse to work in single precision."""
     if not jax.config.read("jax_enable_x64"):
         raise PbnfError(
             "pbnf_jax needs float64, but JAX's x64 mode is off. Turn it on with "
             'jax.config.update("jax_enable_x64", True).'
         )
+
+
+def as_real(value: Any, name: str) -> Array:
+    """A float64 array from a number, a list or an array of any real type."""
+    require_x64()
     # NumPy converts without compiling anything.
     convert: Any = np.asarray if is_concrete(value) else jnp.asarray
     try:

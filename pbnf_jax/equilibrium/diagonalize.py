@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.status import Status, first_failure
-from pbnf_jax.equilibrium.modes import CENTER, FOCUS, FOCUS_PARTNER, SADDLE, structure
+from pbnf_jax.equilibrium.eigen import eig
+from pbnf_jax.equilibrium.modes import CENTER, FOCUS, FOCUS_PARTNER, SADDLE, complexifier, structure
 
 _EPS = np.finfo(float).eps
 _TIE = 1e-10  # rates that agree to this relative accuracy are equal
@@ -49,6 +50,11 @@ def diagonalize(hessian: Array) -> Spectrum:
     basis = scale[:, None] * jnp.concatenate([u * gauge, v / gauge], axis=1)
     frequencies = jax.lax.select_n(kinds, values.real, values.real, -values.imag, values.imag)
     return Spectrum(kinds, frequencies, basis, tolerance, status)
+
+
+def real_matrix(spectrum: Spectrum) -> Array:
+    """The real symplectic matrix with z - z₀ = matrix @ w."""
+    return (spectrum.basis @ complexifier(spectrum.kinds)).real
 
 
 def inverse_basis(basis: Array, kinds: Array) -> Array:
@@ -94,7 +100,7 @@ def _decompose(flow: Array) -> _Modes:
     """Split off one mode after another from the linear flow ż = flow @ z."""
     d = len(flow) // 2
     size = jnp.abs(flow).max()
-    spectrum, right = jnp.linalg.eig(flow)
+    spectrum, right = eig(flow)
     left = jnp.linalg.inv(right)
     tolerances = _TIE * jnp.abs(spectrum) + 50 * _EPS * size * jnp.sqrt(_squared_norms(left.T))
     targets, kinds, tolerance = _choose_modes(spectrum, tolerances)
@@ -135,17 +141,18 @@ def _perturb(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Modes, _Mo
 
 def _choose_modes(spectrum: Array, tolerances: Array) -> tuple[Array, Array, Array]:
     """One eigenvalue for each mode, sorted, with its kind and tolerance."""
-    real, height = spectrum.real, jnp.abs(spectrum.imag)
-    center = jnp.abs(real) <= tolerances
-    kinds = jnp.where(center, CENTER, jnp.where(height <= tolerances, SADDLE, FOCUS))
-    kinds = jnp.where(jnp.where(center, spectrum.imag, real) > 0, kinds, CENTER + 1)
-    keys = kinds, jnp.where(center, height, real), height, real, tolerances
-    kinds, _, height, real, tolerances = (
-        key[: len(spectrum) // 2] for key in jax.lax.sort(keys, num_keys=3)
-    )
-    partner = (kinds == FOCUS) & ((np.arange(len(kinds)) - (kinds == SADDLE).sum()) % 2 == 1)
-    kinds = jnp.where(partner, FOCUS_PARTNER, jnp.minimum(kinds, CENTER)).astype(np.int32)
-    return jax.lax.complex(real, jnp.where(kinds == SADDLE, 0, height)), kinds, tolerances
+    real, imaginary = spectrum.real, spectrum.imag
+    center, saddle = jnp.abs(real) <= tolerances, jnp.abs(imaginary) <= tolerances
+    rates = jnp.where(center, imaginary, real)
+    kinds = jnp.where(center, CENTER, jnp.where(saddle, SADDLE, FOCUS))
+    kinds = jnp.where((rates > 0) & (saddle | (imaginary > 0)), kinds, CENTER + 1)
+    # The chosen eigenvalues come first. That of a focus-focus pair serves both of its modes.
+    beyond = np.arange(len(spectrum) // 2) - (kinds == SADDLE).sum()
+    repeats = jnp.clip((beyond + 1) // 2, 0, (kinds == FOCUS).sum())
+    chosen = jnp.lexsort((rates, kinds))[np.arange(len(beyond)) - repeats]
+    partner = (kinds[chosen] == FOCUS) & (beyond % 2 == 1)
+    kinds = jnp.where(partner, FOCUS_PARTNER, jnp.minimum(kinds[chosen], CENTER))
+    return spectrum[chosen], kinds.astype(np.int32), tolerances[chosen]
 
 
 def _hyperbolic_pair(projector: Array) -> Array:

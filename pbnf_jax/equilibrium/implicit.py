@@ -6,13 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from pbnf_jax.checks.staging import Stage
 from pbnf_jax.equilibrium.newton import CriticalPoint, derivatives, equilibrate, iterate
 from pbnf_jax.jet.program import Program
 
-Solver = Callable[[Program, Array], CriticalPoint]
+Solver = Callable[[Program, Any], CriticalPoint]
 
 
 def implicit(solver: Solver) -> Solver:

@@ -72,7 +72,7 @@ def equilibrate(hessian: Array) -> Array:
     return jax.lax.fori_loop(0, 8, improve, jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 1))
 
 
-def iterate(program: Program, guess: Array) -> CriticalPoint:
+def iterate(program: Program, guess: Array, max_steps: int = _MAX_STEPS) -> CriticalPoint:
     """Follow Newton's method from ``guess``. The function is compiled in only once."""
 
     def reach(z: Array, unit: Array) -> Array:
@@ -107,7 +107,7 @@ def iterate(program: Program, guess: Array) -> CriticalPoint:
         )
 
     def unfinished(state: _State) -> Array:
-        return ~state.done & (state.count < _MAX_STEPS) & (state.damping > _MIN_DAMPING)
+        return ~state.done & (state.count < max_steps) & (state.damping > _MIN_DAMPING)
 
     ones, zeros = np.ones(guess.size), np.zeros((guess.size, guess.size))
     blank = _Iterate(guess, np.float64(0), 0 * ones, zeros, ones, zeros, np.False_)

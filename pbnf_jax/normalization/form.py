@@ -9,14 +9,15 @@ from typing import Any
 import jax
 from jax import Array
 
-from pbnf_jax.checks.inputs import as_order, as_phase_point, as_points
+from pbnf_jax.checks.inputs import as_order, as_phase_point, as_points, as_real
 from pbnf_jax.checks.staging import Stage
 from pbnf_jax.checks.status import is_concrete
 from pbnf_jax.equilibrium import modes
 from pbnf_jax.normalization.display import describe
+from pbnf_jax.normalization.flow import resonant_flow, turn
 from pbnf_jax.normalization.report import Divisor, Report, ResonantTerm, SmallDivisorWarning
 from pbnf_jax.normalization.resonance import chosen_resonances
-from pbnf_jax.normalization.result import Result
+from pbnf_jax.normalization.result import Result, known_transform
 from pbnf_jax.normalization.solve import normalize, require_room
 from pbnf_jax.normalization.terms import terms
 from pbnf_jax.normalization.transform import (
@@ -95,6 +96,8 @@ class NormalForm(Result):
         [0.999375]
     """
 
+    _KIND = "normal-form"
+
     @property
     def polynomial(self) -> Polynomial:
         """The part of K that depends on the actions alone, as a polynomial in them."""
@@ -135,13 +138,28 @@ class NormalForm(Result):
         transform = self._transform
         return over_members(transform.batch, _actions, transform.kind_codes, self.to_normal(z))
 
+    def flow(self, z: Any, times: Any) -> Array:
+        """The orbit through ``z`` that the form predicts, with axes (*times, component).
+
+        Without resonant terms it is explicit. With them, K is integrated by diffrax. The form
+        must be known, but ``z`` and ``times`` may be traced.
+        """
+        transform = known_transform(self, NormalForm, "flow")
+        w, times = self.to_normal(as_phase_point(z)), as_real(times, "times")
+        kinds = transform.kind_codes
+        frequencies = self.frequency_map(_actions(kinds, w))
+        if not transform.derive(_resonant_terms):
+            return self.from_normal(turn(kinds, frequencies, w, times))
+        hamiltonian = transform.derive(hamiltonian_and_generator)[0]
+        return self.from_normal(resonant_flow(kinds, frequencies, hamiltonian, w, times))
+
     def resonant_terms(self) -> list[ResonantTerm]:
         """The terms of K that depend on angles, by degree. Those that vanish are left out."""
-        return Report(self._known("resonant_terms")).resonant_terms()
+        return list(known_transform(self, NormalForm, "resonant_terms").derive(_resonant_terms))
 
     def small_divisors(self, count: int = 5) -> list[Divisor]:
         """The smallest |m·λ| that were divided by, in increasing order."""
-        return Report(self._known("small_divisors")).small_divisors(count)
+        return Report(known_transform(self, NormalForm, "small_divisors")).small_divisors(count)
 
     def __repr__(self) -> str:
         title = f"Normal form of order {self.order}"
@@ -149,6 +167,10 @@ class NormalForm(Result):
 
 
 _actions = Stage(modes.actions)
+
+
+def _resonant_terms(transform: Transform) -> list[ResonantTerm]:
+    return Report(transform).resonant_terms()
 
 
 @Stage

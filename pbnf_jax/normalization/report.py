@@ -7,6 +7,7 @@ import numpy as np
 from pbnf_jax.equilibrium.modes import CENTER, FOCUS, FOCUS_PARTNER
 from pbnf_jax.normalization.terms import terms
 from pbnf_jax.normalization.transform import Transform, complex_coefficients
+from pbnf_jax.polynomial.monomials import rank
 
 _NOISE = 1e-12  # a term below this fraction of its degree's size is rounding error
 # A divisor spoils the series if it magnifies a term this much beyond the others of its degree...
@@ -62,9 +63,17 @@ class Report:
         # A degree that holds only rounding error is judged by the one before it.
         steps = np.arange(1, transform.order - 1)
         growth = ((largest[3:] / largest[2]) ** (1 / steps)).max(initial=0)
+        # The |w| at which the higher terms rival the quadratic ones.
+        self.radius = float(np.asarray(transform.scales).min() / (growth or 1))
         largest[3:] = np.maximum(largest[3:], 1e-2 * growth * largest[2:-1])
         self.largest = np.maximum(largest, np.finfo(float).tiny)[table.degrees]
         self.shares = sizes / self.largest
+
+    def action_noise(self, powers: np.ndarray) -> np.ndarray:
+        """The size below which the coefficient of each row of action powers is rounding error."""
+        monomials = np.tile(powers, 2)
+        units = np.prod(np.asarray(self.transform.scales) ** monomials, axis=-1)
+        return _NOISE * self.largest[rank(monomials)] / units
 
     def resonant_terms(self) -> list[ResonantTerm]:
         """The kept terms that depend on the angles, by degree, with conjugates joined."""

@@ -1,12 +1,13 @@
 """What a normal form and a centre manifold have in common."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
 from jax import Array
 
+from pbnf_jax.checks.archive import FilePath, write
 from pbnf_jax.checks.status import PbnfError, Status, is_concrete, raise_on_failure
 from pbnf_jax.equilibrium.modes import KIND_NAMES
 from pbnf_jax.normalization.transform import Transform
@@ -14,9 +15,15 @@ from pbnf_jax.normalization.transform import Transform
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The user's view of a `Transform`."""
+    """The user's view of a `Transform`.
+
+    Attributes:
+        parameters: the parameters of a sweep's members, or None.
+    """
 
     _transform: Transform
+    parameters: Array | None = None
+    _KIND: ClassVar[str]
 
     @property
     def z(self) -> Array:
@@ -80,14 +87,12 @@ class Result:
         places = np.unravel_index(chosen, batch)
         return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)[places]), self)
 
-    def _known(self, what: str) -> Transform:
-        """The transform, for work on the host that needs one successful result."""
+    def save(self, path: FilePath) -> None:
+        """Write the result to an ``.npz`` file, which `load` reads."""
         if not is_concrete(self):
-            raise PbnfError(f"{what} needs known values. Call it outside jit, vmap and grad.")
-        if self._transform.batch:
-            raise PbnfError(f"{what} needs one result, not a batch. Pick a member with [i].")
-        raise_on_failure(self.status)
-        return self._transform
+            raise PbnfError("save needs known values. Call it outside jit, vmap and grad.")
+        extra: Any = {} if self.parameters is None else {"parameters": self.parameters}
+        write(path, self._KIND, self._transform.to_arrays() | extra)
 
     def _summary(self, title: str) -> str | None:
         """One line for a result that has no table to print."""
@@ -97,3 +102,15 @@ class Result:
         if status.ndim:
             return f"{title}, batch of shape {status.shape}, {np.sum(status == Status.OK)} ok"
         return f"{title}, failed. {Status(int(status)).message}" if status else None
+
+
+def known_transform(result: Any, kind: type[Result], what: str) -> Transform:
+    """A result's transform, for work on the host that needs one successful result."""
+    if not isinstance(result, kind):
+        raise PbnfError(f"{what} needs a {kind.__name__}, not {type(result).__name__}.")
+    if not is_concrete(result):
+        raise PbnfError(f"{what} needs known values. Call it outside jit, vmap and grad.")
+    if result._transform.batch:
+        raise PbnfError(f"{what} needs one result, not a batch. Pick a member with [i].")
+    raise_on_failure(result.status)
+    return result._transform

@@ -20,10 +20,11 @@ from pbnf_jax.checks.status import (
     isolate_failure,
     raise_on_failure,
 )
-from pbnf_jax.equilibrium.diagonalize import Spectrum, diagonalize
+from pbnf_jax.equilibrium.diagonalize import Spectrum, diagonalize, real_matrix
 from pbnf_jax.equilibrium.find import trace_hamiltonian
-from pbnf_jax.equilibrium.implicit import newton
-from pbnf_jax.equilibrium.modes import complexifier, eigenvalues
+from pbnf_jax.equilibrium.implicit import implicit, newton
+from pbnf_jax.equilibrium.tracking import relabel
+from pbnf_jax.equilibrium.modes import eigenvalues
 from pbnf_jax.equilibrium.newton import CriticalPoint
 from pbnf_jax.jet.program import Program
 from pbnf_jax.jet.explain import diagnose
@@ -57,18 +58,34 @@ def normalize(
         transform = _normalize_traced(program, z, rule, order)
         raise_on_failure(transform.status)
         return transform
-    return _stages(program, z, rule, order)
+    return _stages(program, z, newton(program, z), None, rule, order)
 
 
 @functools.partial(jax.jit, static_argnames="order")
 def _normalize_traced(program: Program, z: Array, rule: Rule, order: int) -> Transform:
-    return isolate_failure(lambda *inputs: _stages(*inputs, order))(program, z, rule)
+    def compute(program: Program, z: Array, rule: Rule) -> Transform:
+        return _stages(program, z, newton(program, z), None, rule, order)
+
+    return isolate_failure(compute)(program, z, rule)
 
 
-def _stages(program: Program, z: Array, rule: Rule, order: int) -> Transform:
+def normalize_at(
+    program: Program, point: CriticalPoint, reference: Array, rule: Rule, order: int
+) -> Transform:
+    """The transform at a point already found, with modes in the order of a nearby matrix."""
+
+    def compute(program: Program, found: CriticalPoint, reference: Array, rule: Rule) -> Transform:
+        point = implicit(lambda _, found: found)(program, found)
+        return _stages(program, point.z, point, reference, rule, order)
+
+    return isolate_failure(compute)(program, point, reference, rule)
+
+
+def _stages(
+    program: Program, z: Array, point: CriticalPoint, reference: Array | None, rule: Rule, order: int
+) -> Transform:
     """Each stage is compiled apart, so that only two of them depend on the user's function."""
-    point = newton(program, z)
-    spectrum = _linearize(point)
+    spectrum = _linearize(point, reference)
     _check(spectrum.status, program, z, order)
     series = expansion(Site(program, z, point, spectrum), order)
     _check(series.status, program, point.z, order, point.uncertainty)
@@ -86,11 +103,13 @@ def _check(status: Array, program: Program, z: Array, order: int, spread: Any = 
 
 
 @Stage
-def _linearize(point: CriticalPoint) -> Spectrum:
+def _linearize(point: CriticalPoint, reference: Array | None) -> Spectrum:
     spectrum = diagonalize(point.hessian)
+    if reference is not None:
+        spectrum = relabel(reference, spectrum)
     status = first_failure(
-        (point.status == Status.NOT_FINITE, Status.NOT_FINITE),
-        (point.status != Status.OK, Status.NOT_AN_EQUILIBRIUM),
+        (point.status == Status.NOT_CONVERGED, Status.NOT_AN_EQUILIBRIUM),
+        (point.status != Status.OK, point.status),
         (point.degenerate, Status.ZERO_EIGENVALUE),
         (True, spectrum.status),
     )
@@ -121,7 +140,7 @@ def _solve(
     transform = Transform(
         z=point.z,
         frequencies=frequencies,
-        matrix=(spectrum.basis @ complexifier(kinds)).real,
+        matrix=real_matrix(spectrum),
         coefficients=action_coefficients(both, point.energy, spectrum, series.scales, order),
         energy=point.energy,
         status=status,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pbnf_jax.checks.archive import Contents
 from pbnf_jax.checks.inputs import as_points
 from pbnf_jax.checks.staging import Stage, stage_for
 from pbnf_jax.checks.status import is_concrete
@@ -19,7 +20,7 @@ from pbnf_jax.normalization.terms import is_large, terms
 from pbnf_jax.polynomial.evaluate import evaluate, is_long
 from pbnf_jax.polynomial.forms import forms
 from pbnf_jax.polynomial.lines import take
-from pbnf_jax.polynomial.monomials import exponents, exponents_up_to, rank
+from pbnf_jax.polynomial.monomials import count_up_to, exponents, exponents_up_to, rank
 from pbnf_jax.polynomial.polynomial import over_members
 from pbnf_jax.polynomial.substitute import substitute_pairs
 
@@ -68,6 +69,26 @@ class Transform:
     def batch(self) -> tuple[int, ...]:
         return self.z.shape[:-1]
 
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """The fields, for a file."""
+        return {f.name: np.asarray(getattr(self, f.name)) for f in dataclasses.fields(self)}
+
+    @classmethod
+    def from_arrays(cls, contents: Contents) -> "Transform":
+        """The inverse of `to_arrays`, with NumPy arrays as its fields."""
+        contents.require_shapes({"order": ()})
+        order, batch = int(contents["order"]), contents["status"].shape
+        n = contents["z"].shape[-1] if contents["z"].ndim else 0
+        d, size = n // 2, count_up_to(n, order)
+        shapes = dict.fromkeys(["energy", "status"], batch)
+        shapes |= dict.fromkeys(["frequencies", "kind_codes"], (*batch, d))
+        shapes |= dict.fromkeys(["z", "scales"], (*batch, n))
+        shapes |= dict.fromkeys(["folded", "kept"], (*batch, size))
+        shapes |= {"matrix": (*batch, n, n), "coefficients": (*batch, count_up_to(d, order // 2))}
+        contents.require_shapes(shapes)
+        arrays: dict[str, Any] = {name: contents[name] for name in shapes}
+        return cls(**arrays, order=order)
+
     def derive(self, build: Callable[["Transform"], Any]) -> Any:
         """``build`` for each member. Known results are kept, even if first asked for under jit."""
         batched = build
@@ -84,11 +105,12 @@ class Transform:
     def apply(self, series: Series, points: Any, name: str) -> Array:
         """Evaluate a derived series at the user's points."""
         points = as_points(points, series.origin.shape[-1], name)
-        return over_members(self.batch, _evaluate, series, points)
+        return over_members(self.batch, evaluate_series, series, points)
 
 
 @stage_for(lambda series, points: is_long(series.coefficients, points))
-def _evaluate(series: Series, points: Array) -> Array:
+def evaluate_series(series: Series, points: Array) -> Array:
+    """The values at points with axes (..., variable)."""
     offset = points - jnp.broadcast_to(series.origin, points.shape)
     return evaluate(series.coefficients, offset @ series.linear.T, series.order)
 

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ from scipy.linalg import expm
 
 from pbnf_jax.checks.status import Status
 from pbnf_jax.equilibrium.diagonalize import diagonalize
+from pbnf_jax.equilibrium.eigen import eig, eig_by_qr
 from pbnf_jax.equilibrium.modes import CENTER, FOCUS, FOCUS_PARTNER, SADDLE, actions, complexifier
 
 S, F, P, C = SADDLE, FOCUS, FOCUS_PARTNER, CENTER
@@ -14,6 +17,7 @@ CASES = [
     ([S, S, C, C], [0.5, 3.0, -1.0, 2.0]),
     ([S, F, P, C], [2.0, 0.5, 1.5, 0.1]),
     ([F, P, F, P], [0.5, 1.5, 0.5, 1.5]),
+    ([F, P, F, P], [0.5, 1.5, 0.7, 0.1]),
     ([S, S, S, C], [1.0, 1.0, 1.0, 1.0]),
     ([C, C, C, C], [1.0, 1.0, 1.0, 2.0]),
     ([C, C, C, C], [1.0, -1.0, 2.0, -2.0]),
@@ -25,10 +29,15 @@ def planted(kinds, rates):
     return jax.hessian(lambda w: rates @ actions(kinds, w))(np.zeros(8))
 
 
-@jax.jit
-def solve(hessian):
-    spectrum = diagonalize(hessian)
-    return spectrum, spectrum.basis @ complexifier(spectrum.kinds)
+@pytest.fixture(scope="module", params=[eig, eig_by_qr], ids=["cpu", "accelerator"])
+def solve(request):
+    @jax.jit
+    def solve(hessian):
+        with mock.patch("pbnf_jax.equilibrium.diagonalize.eig", request.param):
+            spectrum = diagonalize(hessian)
+        return spectrum, spectrum.basis @ complexifier(spectrum.kinds)
+
+    return solve
 
 
 def symmetric(rng):
@@ -37,7 +46,7 @@ def symmetric(rng):
 
 
 @pytest.mark.parametrize(("kinds", "rates"), CASES)
-def test_planted_modes_in_random_bases_and_units(kinds, rates):
+def test_planted_modes_in_random_bases_and_units(solve, kinds, rates):
     rng = np.random.default_rng(0)
     for _ in range(50):
         units = 10 ** rng.uniform(-20, 20, 4)
@@ -55,12 +64,12 @@ def test_planted_modes_in_random_bases_and_units(kinds, rates):
 
 
 @pytest.mark.parametrize(("kinds", "rates"), CASES)
-def test_axes_that_already_diagonalise_are_kept(kinds, rates):
+def test_axes_that_already_diagonalise_are_kept(solve, kinds, rates):
     _, matrix = solve(planted(np.int32(kinds), np.array(rates)))
     np.testing.assert_allclose(matrix, np.eye(8), atol=1e-14)
 
 
-def test_rotation_is_a_pair_of_opposite_centres():
+def test_rotation_is_a_pair_of_opposite_centres(solve):
     hessian = planted(np.int32([F, P, C, C]), np.array([0.0, 1, 2, 3]))
     np.testing.assert_allclose(np.sort(solve(hessian)[0].frequencies), [-1, 1, 2, 3])
 
@@ -68,7 +77,7 @@ def test_rotation_is_a_pair_of_opposite_centres():
 @pytest.mark.parametrize(
     ("rotation", "status"), [(1.0, Status.JORDAN_BLOCK), (0.0, Status.ZERO_EIGENVALUE)]
 )
-def test_defective_matrices_are_refused(rotation, status):
+def test_defective_matrices_are_refused(solve, rotation, status):
     rng = np.random.default_rng(1)
     hessian = planted(np.int32([F, P, C, C]), np.array([0, rotation, 2, 3]))
     hessian = np.array(hessian) + np.diag([1.0, 1, 0, 0, 0, 0, 0, 0])
@@ -77,7 +86,8 @@ def test_defective_matrices_are_refused(rotation, status):
         assert solve(change.T @ hessian @ change)[0].status == status
 
 
-def test_derivative_matches_finite_differences():
+@pytest.mark.parametrize("solve", [eig], indirect=True)
+def test_derivative_matches_finite_differences(solve):
     rng = np.random.default_rng(2)
     change, direction = expm(0.3 * J @ symmetric(rng)), symmetric(rng)
     hessian = change.T @ np.array(planted(np.int32(CASES[2][0]), np.array(CASES[2][1]))) @ change

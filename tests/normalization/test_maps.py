@@ -26,7 +26,7 @@ def case(request):
     return pb.normal_form(planted, np.zeros(6), ORDER, args), args
 
 
-def decay(error, radius=0.02):
+def decay(error, radius=0.04):
     """The power of the radius with which an error falls."""
     near, far = (np.abs(error(r * DIRECTIONS)).max() for r in (radius, 2 * radius))
     return math.log2(far / near)
@@ -97,3 +97,17 @@ def test_lowest_orders(order):
         for r in (1e-3, 2e-3)
     ]
     assert math.log2(errors[1] / errors[0]) == pytest.approx(order + 1, abs=0.05)
+
+
+@pytest.mark.parametrize("second", [math.sqrt(2), 1.0], ids=["explicit", "resonant"])
+def test_flow_follows_the_true_orbit(second):
+    form = pb.normal_form(henon_heiles, np.zeros(4), 6, (1.0, second))
+    z, times = np.array([0.01, -0.005, 0.002, 0.01]), np.linspace(0, 300, 4)
+
+    def field(t, z):
+        x, y, px, py = z
+        return [px, second * py, -x - 2 * x * y, -second * y - x**2 + y**2]
+
+    true = solve_ivp(field, (0, 300), z, "DOP853", times, rtol=1e-12, atol=1e-15).y.T
+    assert bool(form.resonant_terms()) == (second == 1)
+    np.testing.assert_allclose(form.flow(z, times), true, atol=2e-9)

@@ -54,7 +54,7 @@ def test_new_numbers_are_used_without_compiling_again(compilations):
     np.testing.assert_allclose([form.z[0], form.frequencies[0]], [0.25, 3], rtol=1e-14)
 
 
-def test_jitted_path_lowers_for_cuda_without_callbacks():
+def test_jitted_path_lowers_for_cuda_and_stays_on_the_device():
     case = REFERENCES["l4_1_3"]
 
     @jax.jit
@@ -63,6 +63,6 @@ def test_jitted_path_lowers_for_cuda_without_callbacks():
         form = pb.normal_form(restricted, z, 4, (mu,))
         return form.polynomial.coefficients, form.to_normal(z)
 
-    text = job.trace(case["mu"]).lower(lowering_platforms=("cuda",)).as_text()
-    assert "callback" not in text
-    assert jax.export.export(job, platforms=["cuda"])(case["mu"]).platforms == ("cuda",)
+    exported = jax.export.export(job, platforms=["cuda"])(case["mu"])
+    assert "cusolver" in exported.mlir_module()
+    assert "callback" not in exported.mlir_module()

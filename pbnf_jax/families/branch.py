@@ -1,0 +1,235 @@
+"""A branch of equilibria, and its continuation."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pbnf_jax.checks import archive
+from pbnf_jax.checks.inputs import as_order, as_phase_point, as_real
+from pbnf_jax.checks.status import PbnfError, Status, is_concrete, raise_on_failure
+from pbnf_jax.equilibrium.find import search
+from pbnf_jax.equilibrium.implicit import newton
+from pbnf_jax.equilibrium.modes import CENTER, KIND_NAMES
+from pbnf_jax.families.arclength import follow
+from pbnf_jax.families.curve import Curve, Point
+from pbnf_jax.families.events import Event, Watch
+from pbnf_jax.families.family import Parameters
+from pbnf_jax.families.sweep import normalize_points
+from pbnf_jax.families.switching import departures
+from pbnf_jax.normalization.form import NormalForm
+
+_REASONS = {
+    "left-interval": "the parameter reached an end of its interval",
+    "closed": "the branch closed on itself",
+    "chart-ended": "no step succeeds, because the chart ends or the function is singular",
+    "max-steps": "it took max_steps steps",
+}
+
+
+class _Job(NamedTuple):
+    """What a branch needs to compute more. A file does not hold it."""
+
+    curve: Curve
+    bounds: tuple[float, float]
+    watch: Watch
+    max_steps: int
+
+    def run(self, first: Point) -> "Branch":
+        points, events, reason = follow(self.curve, first, self.bounds, self.watch, self.max_steps)
+        x, _, energy, _, kinds, frequencies, eigenvalues, _, _, regular = (
+            np.array(column) for column in zip(*points, strict=True)
+        )
+        y, regular = x * self.curve.sizes, regular[:, None]
+        for bound in self.bounds:
+            y[np.abs(y[:, -1] - bound) <= 1e-14 * max(abs(bound), self.curve.sizes[-1]), -1] = bound
+        return Branch(
+            parameters=y[:, -1],
+            z=y[:, :-1],
+            energy=energy,
+            frequencies=np.where(regular, frequencies, np.nan),
+            eigenvalues=np.where(regular, eigenvalues, np.nan),
+            kinds=np.where(regular, np.array(KIND_NAMES)[kinds], "unknown"),
+            events=tuple(events),
+            reason=reason,
+            _live=(self, points),
+        )
+
+
+def continuation(
+    h: Callable[..., Any],
+    z: Any,
+    start: float,
+    stop: float,
+    args: Sequence[Any] = (),
+    *,
+    bounds: tuple[float, float] | None = None,
+    resonance_order: int = 4,
+    max_steps: int = 2000,
+) -> "Branch":
+    """Follow an equilibrium by pseudo-arclength continuation, round folds and through bifurcations.
+
+    Args:
+        h: the Hamiltonian ``h(z, parameter, *args)``.
+        z: the equilibrium at ``start``, or a guess for it.
+        start: the first parameter.
+        stop: the parameter to head for.
+        args: further arguments of ``h``.
+        bounds: the interval that the parameter may not leave; by default, from start to stop.
+        resonance_order: resonances m with Σ|m_k| up to this are events.
+        max_steps: a limit for a branch that runs away.
+
+    Examples:
+        >>> import pbnf_jax as pb
+        >>> def h(z, force):
+        ...     return z[1] ** 2 / 2 + z[0] ** 3 / 3 - force * z[0]
+        >>> branch = pb.continuation(h, [1, 0], 1, -1)
+        >>> [(event.kind, abs(event.parameter) < 1e-12) for event in branch.events]
+        [('fold', True)]
+        >>> branch.at(0.25).round(12).tolist()
+        [[0.5, 0.0], [-0.5, 0.0]]
+    """
+    z, ends = as_phase_point(z), as_real([start, stop], "start and stop")
+    limits = ends if bounds is None else as_real(bounds, "bounds")
+    family = Parameters.from_user([0.0], 1).record(h, z, args)
+    if not is_concrete(family, z, ends, limits):
+        raise PbnfError("continuation cannot run under jit, vmap or grad. Use sweep there.")
+    if ends.shape != (2,) or not np.isfinite(ends).all() or start == stop:
+        raise PbnfError(f"start and stop must be two different numbers, not {start} and {stop}.")
+    start, stop = np.asarray(ends).tolist()
+    if limits.shape != (2,) or not np.asarray(limits).min() <= start <= np.asarray(limits).max():
+        raise PbnfError(f"bounds must be two numbers that enclose start, not {bounds}.")
+    low, high = sorted(np.asarray(limits).tolist())
+
+    found = search(family.at(np.array([start])), z)
+    raise_on_failure(found.status, lambda code: f"At the start: {code.message}")
+    curve = Curve.through(family, np.asarray(found.z), start, abs(stop - start))
+    x = np.append(found.z, start) / curve.sizes
+    first = curve.point(x, np.eye(len(x))[-1] * (stop - start), None)
+    if np.linalg.matrix_rank(first.jacobian, rtol=1e-12) < z.size:
+        raise PbnfError(
+            "No single branch passes through the start, where the Hessian has a zero eigenvalue. "
+            "Start beside the bifurcation, or reduce the continuous symmetry first.",
+            Status.ZERO_EIGENVALUE,
+        )
+    watch = Watch(z.size // 2, as_order(resonance_order, 0))
+    return _Job(curve, (low, high), watch, max_steps).run(first)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Branch:
+    """A curve of equilibria, from `continuation`. Arrays run along it on their first axis.
+
+    Modes start in the standard order and are then followed continuously through crossings.
+
+    Attributes:
+        parameters: the parameter at each point.
+        z: the equilibria.
+        energy: their energies.
+        frequencies: each mode's rate, as in a normal form.
+        eigenvalues: each mode's complex λ. The other half of the spectrum is their negatives.
+        kinds: each mode's kind, as a string.
+        events: the special points, in the order in which they were passed.
+        reason: why it stopped: "left-interval", "closed", "chart-ended" or "max-steps".
+    """
+
+    parameters: np.ndarray
+    z: np.ndarray
+    energy: np.ndarray
+    frequencies: np.ndarray
+    eigenvalues: np.ndarray
+    kinds: np.ndarray
+    events: tuple[Event, ...]
+    reason: str
+    _live: tuple[_Job, list[Point]] | None = None
+
+    @property
+    def stability(self) -> np.ndarray:
+        """At each point: "definite" (so stable), "elliptic", "unstable" or "degenerate"."""
+        elliptic = (self.kinds == KIND_NAMES[CENTER]).all(axis=1)
+        definite = elliptic & (np.ptp(np.sign(self.frequencies), axis=1) == 0)
+        cases = [(self.kinds == "unknown").any(axis=1), definite, elliptic]
+        return np.select(cases, ["degenerate", "definite", "elliptic"], "unstable")
+
+    def at(self, parameter: float) -> np.ndarray:
+        """Every equilibrium of the branch at this parameter, with axes (equilibrium, component)."""
+        curve, nodes = self._job("at").curve, []
+        # The folds are added, or a parameter between one and its neighbours would be missed.
+        for index, point in enumerate(zip(self.parameters, self.z, strict=True)):
+            nodes.append((*point, False))
+            nodes += [(e.parameter, e.z, e.kind == "fold") for e in self.events if e.index == index]
+        found = []
+        for k, (value, z, fold) in enumerate(nodes):
+            after, next_z, next_fold = nodes[min(k + 1, len(nodes) - 1)]
+            if value == parameter and not (self.reason == "closed" and k == len(nodes) - 1):
+                found.append(z)
+            elif min(value, after) < parameter < max(value, after):
+                t = (parameter - value) / (after - value)
+                t = np.sqrt(t) if fold else 1 - np.sqrt(1 - t) if next_fold else t
+                point = newton(curve.family.at(np.array([parameter], float)), z + t * (next_z - z))
+                raise_on_failure(point.status)
+                found.append(np.asarray(point.z))
+        return np.reshape(found, (-1, self.z.shape[1]))
+
+    def normal_forms(self, order: int, resonances: Sequence[Sequence[int]] = ()) -> NormalForm:
+        """The form at each point, as a batch with modes labelled as in `sweep`."""
+        family = self._job("normal_forms").curve.family
+        assert self._live is not None
+        references = np.array([point.matrix for point in self._live[1]])
+        return normalize_points(family, self.parameters, self.z, references, order, resonances)
+
+    def switch(self, event: Event) -> tuple["Branch", ...]:
+        """Continue each half-branch that leaves a "zero-eigenvalue" event, within the bounds."""
+        job = self._job("switch")
+        if event not in self.events or event.kind != "zero-eigenvalue":
+            raise PbnfError(
+                'Branches cross only at a "zero-eigenvalue" event. Pass one from this branch.'
+            )
+        assert self._live is not None
+        x, heading = np.append(event.z, event.parameter), self._live[1][event.index].tangent
+        return tuple(map(job.run, departures(job.curve, x / job.curve.sizes, heading)))
+
+    def save(self, path: archive.FilePath) -> None:
+        """Write the branch to an ``.npz`` file, which `load` reads."""
+        arrays = {name: getattr(self, name) for name in (*_COLUMNS, "reason")}
+        events, (_, n) = self.events, self.z.shape
+        for name, kind in (("kind", str), ("parameter", float), ("error", float), ("index", int)):
+            arrays[f"event_{name}"] = np.array([getattr(event, name) for event in events], kind)
+        arrays["event_z"] = np.reshape([event.z for event in events], (-1, n))
+        vectors = [event.vector or [0] * (n // 2) for event in events]
+        arrays["event_vector"] = np.array(vectors, int).reshape(-1, n // 2)
+        archive.write(path, "branch", arrays)
+
+    def _job(self, what: str) -> _Job:
+        if self._live is None:
+            raise PbnfError(
+                f"{what} needs the Hamiltonian, which a file does not hold. Run continuation "
+                "again, or pass the branch's z to find_equilibrium or normal_form."
+            )
+        return self._live[0]
+
+    def __repr__(self) -> str:
+        lines = [f"Branch of {len(self.z)} points. It stopped because {_REASONS[self.reason]}."]
+        for event in self.events:
+            name = event.kind + (f" {event.vector}" if event.vector else "")
+            lines.append(f"  {event.parameter:<16.10g} {name}")
+        return "\n".join(lines)
+
+
+_COLUMNS = "parameters", "z", "energy", "frequencies", "eigenvalues", "kinds"
+
+
+def read_branch(contents: archive.Contents) -> Branch:
+    """The inverse of `Branch.save`."""
+    length, n, count = len(contents["z"]), contents["z"].shape[-1], contents["event_kind"].size
+    rows = [(), (n,), (), (n // 2,), (n // 2,), (n // 2,)]
+    contents.require_shapes({name: (length, *row) for name, row in zip(_COLUMNS, rows, strict=True)})
+    fields = {"kind": (), "parameter": (), "z": (n,), "error": (), "index": (), "vector": (n // 2,)}
+    contents.require_shapes({f"event_{name}": (count, *row) for name, row in fields.items()})
+    events = tuple(
+        Event(str(kind), float(at), z, float(error), int(i), tuple(m.tolist()) if m.any() else None)
+        for kind, at, z, error, i, m in zip(*(contents[f"event_{f}"] for f in fields), strict=True)
+    )
+    columns: Any = [contents[name] for name in _COLUMNS]
+    return Branch(*columns, events=events, reason=str(contents["reason"]))  # type: ignore[misc]

@@ -1,0 +1,104 @@
+"""Running a batch in chunks, over all cores, devices and processes."""
+
+import itertools
+import os
+import queue
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from pbnf_jax.checks.memory import require_memory
+from pbnf_jax.families.folder import Folder
+from pbnf_jax.normalization.transform import Transform
+
+_BLOCKS = 8  # in a chunk, which is the unit of saving and of sharing out
+_QUIET_SECONDS = 3
+
+
+def run_chunks(
+    solve: Callable[[np.ndarray], Transform],
+    count: int,
+    size: int,
+    folder: Folder | None = None,
+    progress: bool = True,
+) -> Transform:
+    """Join ``solve(rows)`` over all members. It is always given ``size`` rows.
+
+    Every process of a distributed run must make the same call, and gets the whole result.
+    """
+    from tqdm.auto import tqdm
+
+    # This call compiles, once, before the threads would all try to.
+    sample = jax.device_get(solve(np.zeros(size, int)))
+    member_bytes = sum(leaf[0].nbytes for leaf in jax.tree.leaves(sample))
+    require_memory(count * member_bytes, f"The result of a sweep over {count} members")
+    result = jax.tree.map(lambda leaf: _aligned((count, *leaf.shape[1:]), leaf.dtype), sample)
+
+    length = size * _BLOCKS if folder is None else folder.chunk_length(size * _BLOCKS)
+    chunks = [range(start, min(start + length, count)) for start in range(0, count, length)]
+    devices = _devices()
+
+    def run(chunk: range) -> int:
+        if folder is not None and (saved := folder.read(chunk)) is not None:
+            _put(result, chunk, saved)
+            return len(chunk)
+        device = devices.get()
+        try:
+            with jax.default_device(device):
+                for start in chunk[::size]:
+                    rows = np.minimum(np.arange(start, start + size), count - 1)
+                    _put(result, range(start, min(start + size, chunk.stop)), solve(rows))
+        finally:
+            devices.put(device)
+        if folder is not None:
+            folder.write(chunk, jax.tree.map(lambda leaf: leaf[chunk.start : chunk.stop], result))
+        return len(chunk)
+
+    own = chunks[jax.process_index() :: jax.process_count()]
+    hidden = not progress or jax.process_index() > 0
+    bar = tqdm(total=sum(map(len, own)), unit="form", delay=_QUIET_SECONDS, disable=hidden)
+    with bar, ThreadPoolExecutor(devices.qsize()) as pool:
+        for finished in pool.map(run, own):
+            bar.update(finished)
+    if jax.process_count() > 1:
+        _exchange(result, chunks)
+    return result
+
+
+def _devices() -> queue.SimpleQueue[Any]:
+    """One ticket for each worker. Small kernels use one core, so CPU workers share a device."""
+    devices, tickets = jax.local_devices(), queue.SimpleQueue[Any]()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    workers = max(len(devices), cores or 1) if devices[0].platform == "cpu" else len(devices)
+    for device in itertools.islice(itertools.cycle(devices), workers):
+        tickets.put(device)
+    return tickets
+
+
+def _put(result: Transform, rows: range, part: Transform) -> None:
+    for whole, piece in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
+        whole[rows.start : rows.stop] = np.asarray(piece)[: len(rows)]
+
+
+def _exchange(result: Transform, chunks: list[range]) -> None:
+    """Give every process the others' chunks, one round of chunks at a time."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    for first in range(0, len(chunks), jax.process_count()):
+        owners = chunks[first : first + jax.process_count()]
+        start = owners[min(jax.process_index(), len(owners) - 1)].start
+        rows = np.minimum(start + np.arange(len(chunks[0])), chunks[-1].stop - 1)
+        leaves, tree = jax.tree.flatten(result)
+        gathered = process_allgather([leaf[rows] for leaf in leaves])
+        for process, chunk in enumerate(owners):
+            _put(result, chunk, tree.unflatten([leaf[process] for leaf in gathered]))
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array on a 64-byte boundary, which JAX can adopt without making a copy."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

@@ -1,0 +1,184 @@
+"""Normal forms over many parameter values."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pbnf_jax.checks.archive import FilePath
+from pbnf_jax.checks.inputs import as_order, as_phase_point
+from pbnf_jax.checks.staging import Stage, stage_for
+from pbnf_jax.checks.status import PbnfError, Status, is_concrete, raise_on_failure
+from pbnf_jax.equilibrium.diagonalize import diagonalize, real_matrix
+from pbnf_jax.equilibrium.find import search
+from pbnf_jax.equilibrium.implicit import newton
+from pbnf_jax.equilibrium.newton import CriticalPoint
+from pbnf_jax.families.chunks import run_chunks
+from pbnf_jax.families.family import Family, Parameters
+from pbnf_jax.families.folder import Folder
+from pbnf_jax.families.homotopy import ANCHORS, Anchor, walk_all
+from pbnf_jax.normalization.form import NormalForm
+from pbnf_jax.normalization.resonance import Resonances, chosen_resonances
+from pbnf_jax.normalization.solve import memory_estimate, normalize_at, require_room
+from pbnf_jax.normalization.terms import terms
+from pbnf_jax.normalization.transform import Transform
+
+_LARGEST_BLOCK = 16
+_BLOCK_BYTES = 16e6
+
+
+def sweep(
+    h: Callable[..., Any],
+    z: Any,
+    parameters: Any,
+    order: int,
+    args: Sequence[Any] = (),
+    resonances: Sequence[Sequence[int]] = (),
+    *,
+    batch_axes: int = 1,
+    folder: FilePath | None = None,
+    progress: bool = True,
+) -> NormalForm:
+    """The normal form at each parameter, along the branch of equilibria through ``z``.
+
+    Modes keep the labels that they have at the first parameter, also where their rates cross.
+    A member that the branch does not reach, or that has no normal form, gets a ``status`` and
+    NaN values, and affects no other member's value or gradient.
+
+    Args:
+        h: the Hamiltonian ``h(z, parameter, *args)``.
+        z: the equilibrium at the first parameter, or a guess for it.
+        parameters: an array whose first axis runs over the members, in any order, or a tuple or
+            dict of such arrays. ``h`` gets one member's part, in the same structure.
+        order: as in `normal_form`.
+        args: further arguments of ``h``, common to all members.
+        resonances: as in `normal_form`.
+        batch_axes: how many leading axes run over the members: 2 for a ``meshgrid`` of two.
+        folder: where to keep finished chunks. Calling again resumes from them.
+        progress: whether to show a bar once the work has taken a few seconds.
+
+    Examples:
+        >>> import pbnf_jax as pb
+        >>> def kepler(z, momentum):
+        ...     return z[1] ** 2 / 2 + momentum**2 / (2 * z[0] ** 2) - 1 / z[0]
+        >>> forms = pb.sweep(kepler, [1, 0], [1, 2, 0.5], 2)
+        >>> forms.frequencies.round(9).tolist()
+        [[1.0], [0.125], [8.0]]
+    """
+    z, order = as_phase_point(z), as_order(order, 2)
+    require_room(z.size, order)
+    rule = chosen_resonances(resonances, terms(z.size // 2, order))
+    members = Parameters.from_user(parameters, batch_axes)
+    family, table = members.record(h, z, args), members.table
+
+    program, guess = _detached((family.at(table[0]), z))
+    start = search(program, guess)
+    raise_on_failure(start.status, lambda code: f"At the first parameter: {code.message}")
+    point = newton(program, start.z)
+    size = _block_size(z.size, order)
+    anchors, widths = _lay_anchors(_detached(family), point, _detached(table), size)
+
+    def solve(targets: Any) -> Transform:
+        slots = np.full(size, ANCHORS)
+        _, ends = _walk_all(_detached(family), anchors, widths, _detached(targets), slots)
+        return _normalize_block(family, targets, ends.point, ends.reference, rule, order)
+
+    if is_concrete(family, table, z, jax.device_put(0.0)):
+        store = None
+        if folder is not None:
+            store = Folder(folder, table, rule.lattice, solve(anchors.parameter[-size:]))
+        transform = run_chunks(lambda rows: solve(table[rows]), len(table), size, store, progress)
+    elif folder is not None:
+        raise PbnfError("A sweep under jit, vmap or grad cannot use a folder. Leave folder out.")
+    else:
+        rows = np.minimum(np.arange(-(-len(table) // size) * size), len(table) - 1)
+        blocks = jax.lax.map(solve, table[rows.reshape(-1, size)])
+        transform = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[: len(table)], blocks)
+    return _as_batch(transform, members)
+
+
+def normalize_points(
+    family: Family,
+    parameters: np.ndarray,
+    z: np.ndarray,
+    references: np.ndarray,
+    order: int,
+    resonances: Sequence[Sequence[int]],
+) -> NormalForm:
+    """The forms at given equilibria of a family with one parameter."""
+    n, order = z.shape[1], as_order(order, 2)
+    require_room(n, order)
+    rule = chosen_resonances(resonances, terms(n // 2, order))
+    members = Parameters.from_user(parameters, 1)
+
+    def solve(rows: np.ndarray) -> Transform:
+        each = jax.device_get([newton(family.at(members.table[row]), z[row]) for row in rows])
+        points = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+        return _normalize_block(family, members.table[rows], points, references[rows], rule, order)
+
+    return _as_batch(run_chunks(solve, len(z), _block_size(n, order)), members)
+
+
+def _block_size(n: int, order: int) -> int:
+    """How many members are solved in one vectorised call."""
+    return int(np.clip(_BLOCK_BYTES // memory_estimate(n, order), 1, _LARGEST_BLOCK))
+
+
+def _as_batch(transform: Transform, members: Parameters) -> NormalForm:
+    """Arrange a flat batch as the user's parameters are."""
+    shaped = jax.tree.map(lambda leaf: leaf.reshape(*members.batch, *leaf.shape[1:]), transform)
+    form = NormalForm(shaped, members.as_stored())
+    return jax.device_put(form, may_alias=True) if is_concrete(form) else form
+
+
+@stage_for(lambda *_: True)
+def _normalize_block(
+    family: Family,
+    parameters: Array,
+    points: CriticalPoint,
+    references: Array,
+    rule: Resonances,
+    order: int,
+) -> Transform:
+    """The transforms of members whose equilibria are known."""
+
+    def member(parameter: Array, point: CriticalPoint, reference: Array) -> Transform:
+        return normalize_at(family.at(parameter), point, reference, rule, order)
+
+    return jax.vmap(member)(parameters, points, references)
+
+
+_walk_all = Stage(walk_all, lambda *_: True)
+
+
+def _detached(tree: Any) -> Any:
+    """Equilibria are found without derivatives, which `normalize_at` then supplies."""
+    return tree if is_concrete(tree) else jax.lax.stop_gradient(tree)
+
+
+def _lay_anchors(family: Family, point: CriticalPoint, table: Any, size: int) -> tuple[Anchor, Any]:
+    """Solve members at growing distances from the first. Also give each parameter's range."""
+    xp: Any = np if is_concrete(table) else jnp
+    finite = xp.where(xp.isfinite(table), table, table[:1])
+    widths = xp.ptp(finite, axis=0)
+    widths = xp.where(widths > 0, widths, 1)
+    by_distance = xp.argsort((((finite - table[:1]) / widths[None]) ** 2).sum(axis=1))
+    slots = np.arange(-(-ANCHORS // size) * size)
+    places = np.minimum(slots * (len(table) - 1) // (ANCHORS - 1), len(table) - 1)
+    targets = finite[by_distance[places]]
+
+    anchors = _first_anchors(table[0], point)
+    for block in np.split(slots, len(slots) // size) if xp is np and is_concrete(point) else [slots]:
+        anchors, _ = _walk_all(family, anchors, widths, targets[block], block)
+    return jax.device_get(anchors) if is_concrete(anchors) else anchors, widths
+
+
+@Stage
+def _first_anchors(parameter: Array, point: CriticalPoint) -> Anchor:
+    spectrum = diagonalize(point.hessian)
+    reference = jnp.where(spectrum.status == Status.OK, real_matrix(spectrum), np.eye(point.z.size))
+    first = Anchor(parameter, point, reference)
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (ANCHORS, *leaf.shape)), first)

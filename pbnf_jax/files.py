@@ -1,0 +1,37 @@
+"""Reading saved results."""
+
+import jax
+
+from pbnf_jax.analysis.center import CenterManifold
+from pbnf_jax.checks import archive
+from pbnf_jax.checks.inputs import require_x64
+from pbnf_jax.checks.status import PbnfError
+from pbnf_jax.families.branch import Branch, read_branch
+from pbnf_jax.normalization.form import NormalForm
+from pbnf_jax.normalization.transform import Transform
+
+
+def load(path: archive.FilePath) -> NormalForm | CenterManifold | Branch:
+    """Read what a result's ``save`` wrote. The Hamiltonian is not needed.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> import pbnf_jax as pb
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "form.npz")
+        ...     pb.normal_form(lambda z: z @ z, [0, 0], 2).save(path)
+        ...     pb.load(path).frequencies.round(12).tolist()
+        [2.0]
+    """
+    require_x64()
+    contents = archive.read(path)
+    kind = str(contents["kind"])
+    if kind == "branch":
+        return read_branch(contents)
+    for result in (NormalForm, CenterManifold):
+        if kind == result._KIND:
+            return jax.device_put(result(Transform.from_arrays(contents), contents.get("parameters")))
+    raise PbnfError(
+        f"{path} holds a {kind!r}, which is not a result. To read a sweep's folder, call sweep "
+        "with it again."
+    )
