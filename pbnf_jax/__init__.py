@@ -20,3 +20,6 @@ from pbnf_jax.families.branch import Branch, continuation
 from pbnf_jax.families.events import Event
 from pbnf_jax.families.sweep import sweep
 from pbnf_jax.files import load
+from pbnf_jax.export import to_csv, to_latex, to_table
+from pbnf_jax.symbolic import from_sympy, to_sympy
+from pbnf_jax import plot

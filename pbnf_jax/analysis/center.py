@@ -5,12 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.inputs import as_order, as_phase_point, as_real
-from pbnf_jax.checks.status import PbnfError, is_concrete
+from pbnf_jax.checks.status import PbnfError, array_module
 from pbnf_jax.equilibrium.modes import CENTER
 from pbnf_jax.normalization.resonance import InvariantCenter
 from pbnf_jax.normalization.result import Result
@@ -72,7 +71,7 @@ class CenterManifold(Result):
         """Evaluate with the hyperbolic coordinates at zero. The centres are the last modes."""
         transform, w = self._transform, as_real(w, "w")
         d, size = self.frequencies.shape[-1], w.shape[-1] if w.ndim else 0
-        xp: Any = np if is_concrete(transform) else jnp
+        xp = array_module(transform)
         centers = (xp.asarray(transform.kind_codes) == CENTER).sum(axis=-1)
         fits = 2 * centers == size
         if size % 2 or not 0 < size <= 2 * d or (xp is np and not fits.any()):

@@ -1,12 +1,13 @@
 """The container of every saved result: a versioned ``.npz`` with no pickle."""
 
+import contextlib
 import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -35,7 +36,8 @@ class Contents(dict[str, np.ndarray]):
                 raise self.damaged(f"{name!r} has shape {self[name].shape} in place of {shape}")
 
 
-def write(path: FilePath, kind: str, arrays: Mapping[str, Any]) -> None:
+@contextlib.contextmanager
+def replacing(path: FilePath) -> Iterator[BinaryIO]:
     """Write to exactly this path. An earlier file stays whole until the new one is."""
     path = Path(path)
     if not path.parent.is_dir() or path.is_dir():
@@ -43,12 +45,18 @@ def write(path: FilePath, kind: str, arrays: Mapping[str, Any]) -> None:
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
-            np.savez(file, allow_pickle=False, pbnf_format=FORMAT, kind=kind, **arrays)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write(path: FilePath, kind: str, arrays: Mapping[str, Any]) -> None:
+    """Save arrays, with the format's number and the kind of result."""
+    with replacing(path) as file:
+        np.savez(file, allow_pickle=False, pbnf_format=FORMAT, kind=kind, **arrays)
 
 
 def read(path: FilePath) -> Contents:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.checks.status import PbnfError, is_concrete
+from pbnf_jax.checks.status import PbnfError, array_module
 
 
 def require_x64() -> None:
@@ -23,10 +23,8 @@ def require_x64() -> None:
 def as_real(value: Any, name: str) -> Array:
     """A float64 array from a number, a list or an array of any real type."""
     require_x64()
-    # NumPy converts without compiling anything.
-    convert: Any = np.asarray if is_concrete(value) else jnp.asarray
     try:
-        array = convert(value)
+        array = array_module(value).asarray(value)
     except (TypeError, ValueError) as error:
         raise PbnfError(f"{name} must be an array of real numbers: {error}") from error
     if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):

@@ -111,6 +111,11 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def array_module(*trees: Any) -> Any:
+    """NumPy if every leaf is known, since it compiles nothing, and otherwise ``jax.numpy``."""
+    return np if is_concrete(trees) else jnp
+
+
 def first_failure(*checks: tuple[Any, Any]) -> Array:
     """The status of the first ``(failed, status)`` pair that failed, or OK."""
     status = jnp.int32(Status.OK)

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pbnf_jax.checks.status import array_module
+
 SADDLE, FOCUS, FOCUS_PARTNER, CENTER = range(4)
 KIND_NAMES = ("saddle", "focus-focus", "focus-focus", "center")
 
@@ -31,17 +33,18 @@ def structure(kinds: Array) -> Array:
 
 def eigenvalues(kinds: Array, frequencies: Array) -> Array:
     """The λ_k: λ at a saddle, α ± iβ at a focus-focus pair and iω at a centre. Batches work."""
-    before, after = jnp.roll(frequencies, 1, axis=-1), jnp.roll(frequencies, -1, axis=-1)
-    real = jax.lax.select_n(kinds, frequencies, frequencies, before, 0 * frequencies)
-    imaginary = jax.lax.select_n(kinds, 0 * frequencies, after, -frequencies, frequencies)
-    return jax.lax.complex(real, imaginary)
+    xp = array_module(kinds, frequencies)
+    kinds, rates = xp.asarray(kinds), xp.asarray(frequencies)
+    real = xp.where(kinds == FOCUS_PARTNER, xp.roll(rates, 1, axis=-1), rates * (kinds != CENTER))
+    signs = xp.asarray([0, 0, -1, 1])[kinds]
+    return real + 1j * xp.where(kinds == FOCUS, xp.roll(rates, -1, axis=-1), signs * rates)
 
 
 def conjugates(kinds: Array) -> Array:
     """For each complex coordinate, the index of its complex conjugate."""
-    d = len(kinds)
-    offsets = jnp.array([[0, 1, -1, d], [0, 1, -1, -d]])
-    return np.arange(2 * d) + offsets[:, kinds].ravel()
+    xp, d = array_module(kinds), len(kinds)
+    offsets = xp.array([[0, 1, -1, d], [0, 1, -1, -d]])
+    return np.arange(2 * d) + offsets[:, xp.asarray(kinds)].ravel()
 
 
 def complexifier(kinds: Array) -> Array:

@@ -96,7 +96,7 @@ class Watch:
         vectors = self.vectors[~self.vectors[:, ~centers].any(axis=1)]
         before, after = vectors @ a.frequencies, vectors @ b.frequencies
         floor = _PERSISTENT * np.abs(vectors) @ np.abs(a.frequencies)
-        return vectors[((before > 0) != (after > 0)) & (np.abs(before - after) > floor)]
+        return vectors[(before * after < 0) & (np.minimum(np.abs(before), np.abs(after)) > floor)]
 
 
 def null_space(jacobian: np.ndarray) -> np.ndarray:
@@ -124,10 +124,11 @@ def _collisions(a: Point, b: Point) -> list[float]:
     """The λ² at which two centres meet and become a focus-focus pair, or the reverse."""
     centers = []
     for inside, outside in ((a, b), (b, a)):
-        for square in inside.eigenvalues[inside.kinds == FOCUS] ** 2:
-            nearest = np.argsort(np.abs(outside.eigenvalues**2 - square.real))[:2]
-            if (outside.kinds[nearest] == CENTER).all():
-                centers.append(square.real)
+        gained = (inside.kinds == FOCUS).sum() - (outside.kinds == FOCUS).sum()
+        squares = inside.eigenvalues[inside.kinds == FOCUS] ** 2
+        # A new pair is the nearest to the real axis. Where λ² > 0, it was two saddles that met.
+        newest = squares[np.argsort(np.abs(squares.imag / squares))[: max(gained, 0)]]
+        centers += [square for square in newest.real if square < 0]
     return centers
 
 
@@ -161,7 +162,7 @@ def _locate(
     if all(sample is not None for sample in samples):
         fine, coarse = refine(slice(None)), refine(slice(1, -1))
         if fine and coarse:
-            return *fine, abs(fine[1][-1] - coarse[1][-1]) + 1e-14 * abs(fine[1][-1])
+            return *fine, abs(fine[1][-1] - coarse[1][-1]) + 1e-12 * (1 + abs(fine[1][-1]))
     return center, rough(center), length
 
 
@@ -170,7 +171,7 @@ def _root(function: Callable[[float], float], low: float, high: float) -> float 
 
     if not function(low) * function(high) <= 0:
         return None
-    return brentq(function, low, high, xtol=1e-15)
+    return brentq(function, low, high, xtol=1e-10 * (high - low))
 
 
 def _turning_point(path: Path, low: float, high: float) -> float | None:
@@ -206,9 +207,11 @@ def _hopf(curve: Curve, center: float) -> Locator:
     """The discriminant of the two colliding values of λ² is smooth, and changes sign."""
 
     def discriminant(x: np.ndarray) -> float:
-        squares = curve.squared_eigenvalues(x)
-        pair = squares[np.argsort(np.abs(squares - center))[:4]]
-        return float(((pair - pair.mean()) ** 2).sum().real / center**2)
+        offsets = curve.squared_eigenvalues(x) / center - 1
+        offsets = offsets[np.argsort(np.abs(offsets))]
+        # A third mode may pass through the collision, so any complex value nearby counts.
+        height = np.abs(offsets[np.abs(offsets) <= 3 * np.abs(offsets[3])].imag).max()
+        return float(-(height**2) if height > 1e-9 else np.ptp(offsets[:4].real) ** 2 / 4)
 
     return lambda path, low, high: _root(lambda s: discriminant(path(s)), low, high)
 

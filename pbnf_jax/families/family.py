@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.inputs import as_args, as_real
-from pbnf_jax.checks.status import PbnfError, is_concrete
+from pbnf_jax.checks.status import PbnfError, array_module
 from pbnf_jax.equilibrium.find import trace_hamiltonian
 from pbnf_jax.jet.program import Program
 
@@ -62,7 +62,7 @@ class Parameters:
                 f"parameters must be arrays whose first {batch_axes} axes run over the members "
                 f"and agree, but the shapes are {[leaf.shape for leaf in leaves]}."
             )
-        xp: Any = np if is_concrete(leaves) else jnp
+        xp = array_module(leaves)
         table = xp.hstack([xp.asarray(leaf).reshape(math.prod(batch), -1) for leaf in leaves])
         return cls(table, batch, tree, [leaf.shape[batch_axes:] for leaf in leaves])
 

@@ -11,7 +11,7 @@ from jax import Array
 from pbnf_jax.checks.archive import FilePath
 from pbnf_jax.checks.inputs import as_order, as_phase_point
 from pbnf_jax.checks.staging import Stage, stage_for
-from pbnf_jax.checks.status import PbnfError, Status, is_concrete, raise_on_failure
+from pbnf_jax.checks.status import PbnfError, Status, array_module, is_concrete, raise_on_failure
 from pbnf_jax.equilibrium.diagonalize import diagonalize, real_matrix
 from pbnf_jax.equilibrium.find import search
 from pbnf_jax.equilibrium.implicit import newton
@@ -161,7 +161,7 @@ def _detached(tree: Any) -> Any:
 
 def _lay_anchors(family: Family, point: CriticalPoint, table: Any, size: int) -> tuple[Anchor, Any]:
     """Solve members at growing distances from the first. Also give each parameter's range."""
-    xp: Any = np if is_concrete(table) else jnp
+    xp = array_module(table)
     finite = xp.where(xp.isfinite(table), table, table[:1])
     widths = xp.ptp(finite, axis=0)
     widths = xp.where(widths > 0, widths, 1)

@@ -13,7 +13,7 @@ from pbnf_jax.checks.inputs import as_order, as_phase_point, as_points, as_real
 from pbnf_jax.checks.staging import Stage
 from pbnf_jax.checks.status import is_concrete
 from pbnf_jax.equilibrium import modes
-from pbnf_jax.normalization.display import describe
+from pbnf_jax.normalization.display import SHOWN_DIGITS, as_latex, as_text
 from pbnf_jax.normalization.flow import resonant_flow, turn
 from pbnf_jax.normalization.report import Divisor, Report, ResonantTerm, SmallDivisorWarning
 from pbnf_jax.normalization.resonance import chosen_resonances
@@ -163,7 +163,10 @@ class NormalForm(Result):
 
     def __repr__(self) -> str:
         title = f"Normal form of order {self.order}"
-        return self._summary(title) or describe(self, title)
+        return self._summary(title) or as_text(self, title)
+
+    def _repr_latex_(self) -> str | None:
+        return None if self._summary("") else f"$${as_latex(self, SHOWN_DIGITS)}$$"
 
 
 _actions = Stage(modes.actions)

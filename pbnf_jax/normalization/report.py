@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbnf_jax.equilibrium.modes import CENTER, FOCUS, FOCUS_PARTNER
-from pbnf_jax.normalization.terms import terms
-from pbnf_jax.normalization.transform import Transform, complex_coefficients
+from pbnf_jax.equilibrium.modes import eigenvalues
+from pbnf_jax.normalization.terms import terms, unfold
+from pbnf_jax.normalization.transform import Transform
 from pbnf_jax.polynomial.monomials import rank
 
 _NOISE = 1e-12  # a term below this fraction of its degree's size is rounding error
@@ -46,13 +46,9 @@ class Report:
 
     def __init__(self, transform: Transform) -> None:
         self.transform = transform
-        kinds, rates = np.asarray(transform.kind_codes), np.asarray(transform.frequencies)
-        self.table = table = terms(len(kinds), transform.order)
-        self.eigenvalues = np.select(
-            [kinds == CENTER, kinds == FOCUS, kinds == FOCUS_PARTNER],
-            [1j * rates, rates + 1j * np.roll(rates, -1), np.roll(rates, 1) - 1j * rates],
-            rates,
-        )
+        rates = np.asarray(transform.frequencies)
+        self.table = table = terms(len(rates), transform.order)
+        self.eigenvalues = np.asarray(eigenvalues(transform.kind_codes, transform.frequencies))
         self.kept = np.asarray(transform.kept)
         self.divisors = np.abs(table.vectors @ self.eigenvalues)
         # The size of each term before its division, as a share of its degree's.
@@ -78,22 +74,18 @@ class Report:
     def resonant_terms(self) -> list[ResonantTerm]:
         """The kept terms that depend on the angles, by degree, with conjugates joined."""
         table, d = self.table, self.table.d
-        candidates = self.kept & table.vectors.any(axis=1)
-        if not (candidates & (self.shares > _NOISE)).any():
-            return []
-        coefficients = np.asarray(complex_coefficients(self.transform))
-        kinds, scales = np.asarray(self.transform.kind_codes), np.asarray(self.transform.scales)
+        folded, scales = np.asarray(self.transform.folded), np.asarray(self.transform.scales)
+        rows = np.flatnonzero(self.kept & table.vectors.any(axis=1))
+        mirrors = table.mirror(self.transform.kind_codes, rows)
+        values = unfold(folded[rows], folded[mirrors])
+        present = np.abs(values) > _NOISE * self.largest[rows]
         found = []
-        for index in np.flatnonzero(candidates & (np.abs(coefficients) > _NOISE * self.largest)):
-            powers, vector = table.powers[index], _integers(table.vectors[index])
-            partner = np.arange(d) + (kinds == FOCUS) - (kinds == FOCUS_PARTNER)
-            own = (*vector, *_integers(powers[:d] + powers[d:]))
-            mirrored = np.reshape(own, (2, d))[:, partner]
-            mirrored[0, kinds == CENTER] *= -1
-            if own >= _integers(mirrored.ravel()):
-                value = coefficients[index] / np.prod(scales**powers)
-                amplitude = abs(value) * (1 if own == _integers(mirrored.ravel()) else 2)
-                found.append(ResonantTerm(vector, own[d:], float(amplitude), float(np.angle(value))))
+        for row, mirror, value in zip(rows[present], mirrors[present], values[present], strict=True):
+            if (_integers(table.vectors[row]), row) >= (_integers(table.vectors[mirror]), mirror):
+                powers = table.powers[row]
+                amplitude = abs(value) / np.prod(scales**powers) * (1 if row == mirror else 2)
+                parts = _integers(table.vectors[row]), _integers(powers[:d] + powers[d:])
+                found.append(ResonantTerm(*parts, float(amplitude), float(np.angle(value))))
         return found
 
     def small_divisors(self, count: int) -> list[Divisor]:

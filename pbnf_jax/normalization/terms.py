@@ -1,11 +1,13 @@
 """The table of monomials x^a y^b, and its two layouts: packed, and one row for each degree."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pbnf_jax.checks.status import array_module
 from pbnf_jax.equilibrium.modes import conjugates
 from pbnf_jax.polynomial.lines import take
 from pbnf_jax.polynomial.monomials import count, count_up_to, exponents_up_to, rank
@@ -39,14 +41,11 @@ class Terms:
         parts = [row[: count(self.n, k)] for k, row in enumerate(rows, lowest)]
         return jnp.concatenate([jnp.zeros(count_up_to(self.n, lowest - 1), rows.dtype), *parts])
 
-    def conjugate(self, kinds: Array) -> Array:
+    def mirror(self, kinds: Array, rows: Any = slice(None)) -> Any:
         """The rank of each monomial's complex conjugate."""
-        return rank(take(self.powers.T.astype(np.int32), conjugates(kinds)).T, self.order)
-
-    def unfold(self, folded: Array, kinds: Array) -> Array:
-        """The inverse of `fold`."""
-        mirrored = take(folded, self.conjugate(kinds))
-        return (folded + mirrored) / 2 + 0.5j * (folded - mirrored)
+        xp = array_module(kinds)
+        powers = xp.asarray(self.powers[rows].astype(np.int32))[:, conjugates(kinds)]
+        return rank(powers, None if xp is np else self.order)
 
 
 def fold(coefficients: Array) -> Array:
@@ -55,6 +54,11 @@ def fold(coefficients: Array) -> Array:
     Conjugate monomials have conjugate coefficients, so Re c + Im c for both determines them.
     """
     return coefficients.real + coefficients.imag
+
+
+def unfold(folded: Any, mirrored: Any) -> Any:
+    """The inverse of `fold`, from the entries of some monomials and of their conjugates."""
+    return (folded + mirrored) / 2 + 0.5j * (folded - mirrored)
 
 
 def is_large(n: int, order: int) -> bool:

@@ -16,7 +16,7 @@ from pbnf_jax.checks.status import is_concrete
 from pbnf_jax.equilibrium import modes
 from pbnf_jax.equilibrium.diagonalize import Spectrum
 from pbnf_jax.normalization.lie import lie_series
-from pbnf_jax.normalization.terms import is_large, terms
+from pbnf_jax.normalization.terms import is_large, terms, unfold
 from pbnf_jax.polynomial.evaluate import evaluate, is_long
 from pbnf_jax.polynomial.forms import forms
 from pbnf_jax.polynomial.lines import take
@@ -143,18 +143,17 @@ def action_coefficients(
     return jnp.concatenate([energy[None], spectrum.frequencies, higher])
 
 
-@Stage
-def complex_coefficients(transform: Transform) -> Array:
+def _complex_coefficients(transform: Transform) -> Array:
     """The coefficients of K + χ from degree 3 up, in ζ / scales."""
     table = terms(transform.kind_codes.size, transform.order)
-    return table.unfold(transform.folded, transform.kind_codes)
+    return unfold(transform.folded, take(transform.folded, table.mirror(transform.kind_codes)))
 
 
 @_stage
 def hamiltonian_and_generator(transform: Transform) -> tuple[Series, Series]:
     """K and χ as functions of w."""
     kinds, d = transform.kind_codes, transform.kind_codes.size
-    both = complex_coefficients(transform)
+    both = _complex_coefficients(transform)
     rates = modes.eigenvalues(kinds, transform.frequencies)
     normal = jnp.where(transform.kept, both, 0).at[0].set(transform.energy)
     normal = normal.at[rank(np.tile(np.eye(d, dtype=int), 2))].set(
@@ -197,7 +196,7 @@ def _flow(transform: Transform, time: Array) -> Array:
     kinds, order = transform.kind_codes, transform.order
     table = terms(kinds.size, order)
     n = table.n
-    generator = table.to_rows(jnp.where(transform.kept, 0, time * complex_coefficients(transform)))
+    generator = table.to_rows(jnp.where(transform.kept, 0, time * _complex_coefficients(transform)))
     structure = scaled_structure(kinds, transform.scales)
     # A row omits the power of the first variable, which is the degree less the others.
     rest = exponents(n, order)[:, 1:].astype(np.int32)

@@ -6,13 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.inputs import as_order, as_points
 from pbnf_jax.checks.memory import require_memory
-from pbnf_jax.checks.status import PbnfError, is_concrete
+from pbnf_jax.checks.status import PbnfError, array_module
 from pbnf_jax.polynomial.evaluate import evaluate
 from pbnf_jax.polynomial.monomials import exponents_up_to, rank
 
@@ -73,8 +72,7 @@ class Polynomial:
         return over_members(batch, lambda c, x: evaluate(c, x, self.order), self.coefficients, x)
 
     def _select(self, index: np.ndarray, factor: Any) -> Array:
-        # NumPy looks up known values without compiling anything.
-        xp: Any = np if is_concrete(self.coefficients) else jnp
+        xp = array_module(self.coefficients)
         chosen = xp.moveaxis(xp.asarray(self.coefficients), -1 - len(self.shape), -1)[..., index]
         chosen = chosen * xp.broadcast_to(factor, chosen.shape)
         return jax.device_put(chosen) if xp is np else chosen
