@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pbnf_jax.reduction.solve import scaled_solve
+
 # One more Newton step follows, which takes this residual down to rounding.
 _TOLERANCE = 1e-11
 _MAX_STEPS = 200
@@ -24,7 +26,8 @@ def implicit_root(f: Callable[[Array], Array], guess: Array, size: Array) -> Arr
     size = jax.lax.stop_gradient(size)
 
     def solve_linear(linear: Callable[[Array], Array], right: Array) -> Array:
-        return _solve(jax.jacfwd(linear)(jnp.zeros(right.shape)), right)
+        jacobian = jax.jacfwd(linear)(jnp.zeros(right.shape))
+        return scaled_solve(jacobian, right, _weights(jacobian))
 
     return jax.lax.custom_root(f, guess, lambda f, x: _newton(f, x, size), solve_linear)
 
@@ -33,11 +36,6 @@ def _weights(jacobian: Array) -> Array:
     """Factors that bring the rows and columns of a Hessian to one unit."""
     diagonal = jnp.abs(jnp.diagonal(jax.lax.stop_gradient(jacobian)))
     return jnp.where(diagonal > 0, diagonal**-0.5, 1.0)
-
-
-def _solve(jacobian: Array, right: Array) -> Array:
-    weights = _weights(jacobian)
-    return jnp.linalg.solve(weights[:, None] * jacobian, weights * right)
 
 
 def _newton(f: Callable[[Array], Array], guess: Array, size: Array) -> Array:
@@ -50,7 +48,7 @@ def _newton(f: Callable[[Array], Array], guess: Array, size: Array) -> Array:
         terms = jnp.linalg.norm(weights * (jnp.abs(jacobian) @ jnp.abs(trial) + size))
         done = residual <= _TOLERANCE * terms
         better = done | (residual < jnp.linalg.norm(weights * previous))
-        accepted = trial, -_solve(jacobian, value), value
+        accepted = trial, -scaled_solve(jacobian, value, weights), value
         halved = x, step / 2, previous
         return (
             count + 1,

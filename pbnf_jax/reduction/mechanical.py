@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.inputs import as_vector
@@ -39,6 +40,9 @@ class MechanicalSystem(ReducedSystem):
         >>> print(kepler.inertia([2]))
         [[4.]]
     """
+
+    # Which motions move which components, where a subclass knows. It only saves work.
+    _pattern: np.ndarray | None = None
 
     def __init__(
         self,
@@ -105,7 +109,7 @@ class MechanicalSystem(ReducedSystem):
 
     def _total_energy(self, q: Array, p: Array, eta: Array) -> Array:
         motions = self._motions(q)
-        kinetic = motions.kinetic_energy(jnp.concatenate([eta, p]))
+        kinetic = motions.kinetic_energy(jnp.concatenate([eta, p]), self._pattern)
         return motions.regular(kinetic + as_scalar(self.potential(q), "potential"))
 
     def _status(self, q: Array, tolerance: float = SINGULAR) -> Array:

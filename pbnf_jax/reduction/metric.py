@@ -66,6 +66,14 @@ class Metric:
         lowered = self.factor @ weighed if self.factor.ndim == 2 else self.factor * weighed
         return lowered.reshape(velocities.shape)
 
+    def kinetic_energy(self, momenta: Array) -> Array:
+        """``½ pᵀ M⁻¹ p`` for flat linear momenta p."""
+        if self.factor.ndim == 2:
+            weighed = jax.scipy.linalg.solve_triangular(self.factor, momenta, lower=True)
+        else:
+            weighed = momenta / self.factor
+        return weighed @ weighed / 2
+
     def diagonal(self) -> Array:
         """The diagonal of M, with no derivative: NaN or zero unless M is positive definite."""
         squares = jax.lax.stop_gradient(self.factor) ** 2

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -23,7 +24,10 @@ def as_positive(value: Any, name: str, count: int | None = None, mass: bool = Fa
         array = as_number(value, name)
     else:
         array = _as_shaped(value, name, (count,), f"be {count} numbers")
-    if is_concrete(array) and not np.all((np.asarray(array) > 0) & np.isfinite(array)):
+    if not is_concrete(array):
+        # The system gives a mass its own status.
+        return array if mass else array * jnp.where(array > 0, 1.0, np.nan)
+    if not np.all((np.asarray(array) > 0) & np.isfinite(array)):
         status = Status.NON_POSITIVE_MASS if mass else None
         raise PbnfError(f"{name} must be positive and finite, not {array}.", status)
     return array
