@@ -1,5 +1,6 @@
 """Taylor series along many directions, in blocks that fit in the cache."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,13 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from pbnf_jax.jet.program import Program
-from pbnf_jax.jet.series import series
+from pbnf_jax.jet.series import as_planes, assemble, propagate
 
 # The number of terms, over all directions of a block, that the widest array may have.
 _BLOCK_TERMS = 32768
 _LARGEST_BLOCK = 512
 # Above this many terms in all, reverse mode recomputes each block instead of storing it.
 _STORED_TERMS = 2**24
+_TIMES_I = np.array([[0.0, -1.0], [1.0, 0.0]])
 
 
 def expand(
@@ -28,7 +30,7 @@ def expand(
     probes: np.ndarray | None = None,
     choose_scales: Callable[[Array], Array] | None = None,
     margin: Any = 0.0,
-    probe_again: Callable[[Array], Array] | None = None,
+    choose_step: Callable[[Array, Array, Array], Array] | None = None,
 ) -> tuple[Array, Array]:
     """The scales, and the series along ``(points * scales) @ basis.T``, as `series` gives them.
 
@@ -42,45 +44,57 @@ def expand(
         choose_scales: from the probes' series to factors for the scales, which carry no
             derivative. A factor that is not finite and positive is ignored.
         margin: a kink within this distance in t counts as being at the point.
-        probe_again: from those scales to a second point at which to probe and choose.
+        choose_step: if given, the probes are repeated twice, each time a step away from x, and
+            with the latest scales. It takes the round's number, its series and its scales.
     """
-    rounds = 0 if probes is None else 1 if probe_again is None else 2
+    rounds = 0 if probes is None else 1 if choose_step is None else 3
     probes = points[:0] if probes is None else probes
-    planes = 2 if any(map(jnp.iscomplexobj, (basis, points, probes))) else 1
-    width = order * planes * widest(program)
+    is_complex = any(map(jnp.iscomplexobj, (basis, points, probes)))
+    width = order * (1 + is_complex) * widest(program)
     size = _block_size(len(points), width, len(probes))
     blocks = np.concatenate([_in_blocks(each, size) for each in [probes] * rounds + [points]])
-
-    def along(program: Program, x: Array, directions: Array) -> Array:
-        return series(program, x, directions, order, margin)
-
+    blocks = as_planes(blocks.astype(complex if is_complex else float))
+    along: Any = functools.partial(propagate, margin=margin, order=order)
     if len(points) * width * order > _STORED_TERMS:
         along = jax.checkpoint(along, prevent_cse=False)
 
-    def rescale(scales: Array, values: Array) -> Array:
+    def choose(i: Array, result: Any, scales: Array, step: Array) -> tuple[Array, Array]:
         assert choose_scales is not None
-        chosen = scales * choose_scales(values[:, : len(probes)])
-        return jnp.where(jnp.isfinite(chosen) & (chosen > 0), chosen, scales)
+        probed = assemble(*result)[:, : len(probes)]
+        chosen = scales * choose_scales(probed)
+        step = step if choose_step is None else choose_step(i, probed, scales)
+        return jnp.where(jnp.isfinite(chosen) & (chosen > 0), chosen, scales), step
 
     # One loop serves probes and points, so that the series is compiled once.
-    def advance(scales: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-        i, block = item
-        directions = (block * scales[None]) @ basis.T
-        inputs = program, x, directions
-        if probe_again is not None:
-            # The second probe may leave the function's domain. Keep its NaNs out of gradients.
-            moved = lax.stop_gradient((program, probe_again(scales), directions))
-            inputs = jax.tree.map(lambda a, b: jnp.where(i == 1, a, b), moved, inputs)
-        values = along(*inputs)
+    def advance(state: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[Any, Any]:
+        (scales, step), (i, block) = state, item
+        inputs = program, x, _in_basis(basis, block * scales[:, None, None] if rounds else block)
+        if choose_step is not None:
+            # A step may leave the function's domain. Keep those NaNs out of gradients.
+            moved = lax.stop_gradient((program, x + step, inputs[2]))
+            inputs = jax.tree.map(lambda a, b: jnp.where(i < rounds, a, b), moved, inputs)
+        result = along(*inputs)
         if rounds:
-            scales = lax.cond(
-                i < rounds, rescale, lambda s, _: s, scales, lax.stop_gradient(values)
-            )
-        return lax.stop_gradient(scales), values
+            known = lax.stop_gradient(result)
+            state = lax.cond(i < rounds, choose, lambda *old: old[2:], i, known, *state)
+        return lax.stop_gradient(state), result
 
-    scales, values = lax.scan(advance, jnp.ones(points.shape[1]), (np.arange(len(blocks)), blocks))
-    values = jnp.moveaxis(values[rounds:], 0, 1).reshape(order + 1, -1, *program.shape)
-    return scales, values[:, : len(points)]
+    first = np.ones(points.shape[1]), np.zeros(x.size)
+    (scales, _), (values, terms) = lax.scan(advance, first, (np.arange(len(blocks)), blocks))
+    terms = jnp.moveaxis(terms[rounds:], 0, -2)
+    terms = terms.reshape(*terms.shape[:-2], (len(blocks) - rounds) * size)
+    return scales, assemble(values[-1], terms[..., : len(points)])
+
+
+def _in_basis(basis: Array, block: Array) -> Array:
+    """A matrix times directions in planes. XLA multiplies real matrices far faster than complex."""
+    if isinstance(basis, np.ndarray) and np.array_equal(basis, np.eye(len(basis))):
+        return block
+    if block.shape[1] == 2:
+        real, imaginary = basis.real[:, None, :, None], basis.imag[:, None, :, None]
+        basis = real * np.eye(2)[None, :, None] + imaginary * _TIMES_I[None, :, None]
+        return jnp.tensordot(basis, block, 2)
+    return jnp.tensordot(basis, block, 1)
 
 
 def widest(program: Program) -> int:

@@ -11,7 +11,7 @@ from jax.extend import source_info_util
 from pbnf_jax.checks.status import Status
 from pbnf_jax.jet.graph import Graph, Step
 from pbnf_jax.jet.program import Program
-from pbnf_jax.jet.series import generic_offsets, start
+from pbnf_jax.jet.series import as_planes, generic_offsets, start
 from pbnf_jax.jet.values import TERM_AXES, Choice, Series, value_of
 
 _ROOT = "Write squares without the root: p @ p for norm(p)**2."
@@ -78,7 +78,7 @@ def diagnose(
 def _faults(program: Program, x: Array, directions: Array, margin: Any, order: int) -> Any:
     """For each slot, where its plain value is not finite, and where its series is not."""
     graph, numbers = program.graph, program.numbers()
-    jet, line = start(x, directions, order, margin)
+    jet, line = start(x, as_planes(directions), order, margin)
     values = graph.slots(lambda step, operands: step(*operands), [x, *numbers])
     expansions = graph.slots(jet.apply, [line, *numbers])
 

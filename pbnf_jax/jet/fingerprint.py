@@ -15,9 +15,16 @@ _DEEPEST_RULE = 4
 
 def fingerprint(graph: Graph, enclosing: tuple[Hashable, ...] = ()) -> Hashable:
     """The key of a graph. ``enclosing`` are the custom functions whose rules it is part of."""
-    constants = tuple((i, _value(value, enclosing)) for i, value in graph.constants.items())
-    steps = tuple((_step(s, enclosing), s.inputs, s.outputs, s.input_types) for s in graph.steps)
-    return graph.inputs, constants, steps, graph.outputs, graph.output_types
+    # Slots are renumbered, because pruning leaves gaps that mean nothing.
+    slots = (*graph.inputs, *graph.constants, *(i for step in graph.steps for i in step.outputs))
+    number = {slot: k for k, slot in enumerate(slots)}.get
+    constants = tuple(_value(value, enclosing) for value in graph.constants.values())
+    steps = tuple(
+        (_step(step, enclosing), tuple(map(number, step.inputs)), step.input_types)
+        for step in graph.steps
+    )
+    outputs = tuple(map(number, graph.outputs)), graph.output_types
+    return len(graph.inputs), constants, steps, outputs
 
 
 def operation(step: Step, enclosing: tuple[Hashable, ...] = ()) -> Hashable:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from pbnf_jax.jet.values import DEGREE, PLANE, by_degree, padded, rows
+from pbnf_jax.jet.values import DEGREE, PLANE, by_degree, nan_where, padded, rows
 
 # Up to this order, writing every term out is faster than a loop and compiles as quickly.
 _UNROLLED = 4
@@ -123,8 +123,11 @@ def first_order(source: Array, a: Array, weight: Callable[[Any], Any], order: in
 
 def _relative(u0: Array, u: Array, margin: Array, exact: bool = False) -> Array:
     """The terms of (u0 + u)/u0, NaN near a zero. If u is ``exact``, zero terms mean a constant."""
-    inverse = 1 / (jnp.where(u0 == 0, 1, u0) if exact else u0)
-    return u * jnp.where(reaches_zero(u0, u, margin), np.nan, inverse)
+    size, gap = lax.abs(lax.stop_gradient(u)), lax.abs(lax.stop_gradient(u0))
+    clear = by_degree(size, margin[: u.shape[DEGREE]]) < gap
+    if exact:
+        clear, u0 = clear | (size == 0), jnp.where(u0 == 0, 1, u0)
+    return nan_where(~clear, u * (1 / u0))
 
 
 @kernel("order")

@@ -11,7 +11,7 @@ from jax import Array, lax
 from pbnf_jax.jet import control, elementary, kinks  # noqa: F401
 from pbnf_jax.jet.program import Program
 from pbnf_jax.jet.rules import Jet
-from pbnf_jax.jet.values import Series, value_of
+from pbnf_jax.jet.values import DEGREE, DIRECTION, PLANE, Series, value_of
 
 
 def generic_offsets(n: int) -> np.ndarray:
@@ -19,14 +19,35 @@ def generic_offsets(n: int) -> np.ndarray:
     return np.sqrt(np.arange(n) + np.pi) % 1 + 1
 
 
-def start(x: Array, directions: Array, order: int, margin: Any) -> tuple[Jet, Series]:
-    """The interpreter for these directions, and the series x + t d."""
+def as_planes(directions: Any) -> Any:
+    """From axes (..., direction, variable) to real numbers with (..., variable, plane, direction)."""
+    xp: Any = np if isinstance(directions, np.ndarray) else jnp
     parts = [directions.real, directions.imag] if jnp.iscomplexobj(directions) else [directions]
-    terms = jnp.stack([part.T for part in parts], 1)[:, None].astype(float)
-    size = jnp.where(x == 0, jnp.abs(terms).max((1, 2, 3), initial=0), jnp.abs(x))
+    return xp.stack([part.mT for part in parts], -2).astype(float)
+
+
+def start(x: Array, planes: Array, order: int, margin: Any) -> tuple[Jet, Series]:
+    """The interpreter for directions given `as_planes`, and the series x + t d."""
+    size = jnp.where(x == 0, jnp.abs(planes).max((1, 2), initial=0), jnp.abs(x))
     nearby = lax.stop_gradient(x + size * generic_offsets(x.size) / 128)
     powers = lax.stop_gradient(margin ** np.arange(1.0, order + 1))
-    return Jet(order, len(parts), len(directions), powers), Series(x, terms, nearby)
+    return Jet(order, *planes.shape[1:], powers), Series(x, planes[:, None], nearby)
+
+
+@jax.jit(static_argnames="order")
+def propagate(program: Program, x: Array, planes: Array, margin: Any, order: int) -> tuple[Array, Array]:
+    """The value and the terms of the program's `Series`."""
+    jet, line = start(x, planes, max(order, 1), margin)
+    (result,) = jet.run(program.graph, [line, *program.numbers()])
+    return value_of(result), jet.terms(result, order)
+
+
+def assemble(value: Array, terms: Array) -> Array:
+    """The coefficients, with axes (degree, direction, ...), from a value and its terms."""
+    planes = jnp.moveaxis(terms, (PLANE, DEGREE, DIRECTION), (0, 1, 2))
+    terms = lax.complex(*planes) if len(planes) == 2 else planes[0]
+    first = jnp.broadcast_to(value.astype(terms.dtype), (1, *terms.shape[1:]))
+    return jnp.concatenate([first, terms])
 
 
 @jax.jit(static_argnames="order")
@@ -36,9 +57,4 @@ def series(program: Program, x: Array, directions: Array, order: int, margin: An
     The point is real. The directions, with axes (direction, variable), may be complex. Where the
     program is not smooth at the point, or within ``margin`` of it in t, some coefficients are NaN.
     """
-    jet, line = start(x, directions, max(order, 1), margin)
-    (result,) = jet.run(program.graph, [line, *program.numbers()])
-    planes = jnp.moveaxis(jet.terms(result, order), (-2, -3, -1), (0, 1, 2))
-    terms = lax.complex(*planes) if jet.planes == 2 else planes[0]
-    value = jnp.broadcast_to(value_of(result), (1, len(directions), *program.shape))
-    return jnp.concatenate([value.astype(terms.dtype), terms])
+    return assemble(*propagate(program, x, as_planes(directions), margin, order))

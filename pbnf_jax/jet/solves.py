@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from pbnf_jax.jet.graph import Step, from_function, from_jaxpr
-from pbnf_jax.jet.kernels import recurrence, split, times, total
+from pbnf_jax.jet.kernels import kernel, recurrence, split, times, total
 from pbnf_jax.jet.linear import map_terms
 from pbnf_jax.jet.products import Contraction
 from pbnf_jax.jet.rules import Jet, rule
@@ -84,13 +84,22 @@ def _solve(
     matrix = contraction.arrange(side, a.terms)
 
     def feedback(k: Any, past: list[Array]) -> Array:
-        pairs = zip(split(matrix), past, strict=False)
-        products = total(times(aj, contraction.arrange(1 - side, y)) for aj, y in pairs)
+        products = _sum_of_products(matrix, [contraction.arrange(1 - side, y) for y in past])
         return -inverse(contraction.finish(products))
 
     moved = contraction.finish(matrix * wide(contraction.arrange(1 - side, value)))
     source = jet.terms(b, jet.order) - jet.terms(unknown_nearby(value, moved), jet.order)
     return unknown_nearby(value, recurrence(inverse(source), degree_of(a), feedback, rolled=True))
+
+
+@kernel()
+def _sum_of_products(matrix: Array, past: list[Array]) -> Array:
+    return total(times(aj, y) for aj, y in zip(split(matrix), past, strict=False))
+
+
+@kernel()
+def _matrix_times(matrix: Array, terms: Array) -> Array:
+    return (matrix @ terms.reshape(len(matrix), -1)).reshape(terms.shape)
 
 
 def _on_terms(solve: Callable[..., list[Array]], like: Array) -> Callable[[Array], Array]:
@@ -99,4 +108,4 @@ def _on_terms(solve: Callable[..., list[Array]], like: Array) -> Callable[[Array
         return lambda terms: map_terms(solve, [terms])[0]
     units = np.eye(like.size, dtype=like.dtype).reshape(*like.shape, like.size)
     inverse = jax.vmap(solve, -1, -1)(units)[0].reshape(like.size, like.size)
-    return lambda terms: (inverse @ terms.reshape(like.size, -1)).reshape(terms.shape)
+    return lambda terms: _matrix_times(inverse, terms)

@@ -1,5 +1,6 @@
 """The Taylor polynomial of a function."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,7 @@ from jax import Array
 from pbnf_jax.checks.inputs import as_args, as_order, as_vector
 from pbnf_jax.checks.memory import require_memory
 from pbnf_jax.checks.status import PbnfError, is_concrete
-from pbnf_jax.jet.balance import PROBE_ORDER, balanced_scales, generic_point
+from pbnf_jax.jet.balance import PROBE_ORDER, balanced_scales, generic_step, monomials_of
 from pbnf_jax.jet.expand import expand
 from pbnf_jax.jet.explain import diagnose
 from pbnf_jax.jet.program import Program, trace
@@ -75,17 +76,14 @@ def _by_jet(program: Program, x: Array, order: int) -> Array:
     n, axes = x.size, np.eye(x.size)
     directions = grid(n, order, order <= _REAL_ORDER)
     points = np.concatenate([axes, directions.points])
-    scales, values = expand(
-        *(program, x, axes, points, max(order, PROBE_ORDER), axes, balanced_scales),
-        probe_again=lambda scales: generic_point(x, scales),
-    )
+    degree, step = max(order, PROBE_ORDER), functools.partial(generic_step, x)
+    scales, values = expand(program, x, axes, points, degree, axes, balanced_scales, 0.0, step)
     along_axes, values = values[: order + 1, :n].real, values[: order + 1, n:]
     scaled = directions.polynomial(values).coefficients
     # The powers of a single variable are known directly, free of the others' rounding.
     pure = rank(np.arange(1, order + 1)[:, None, None] * np.eye(n, dtype=int)[None])
     scaled = scaled.at[pure].set(along_axes[1:]).at[0].set(along_axes[0, 0])
-    powers = (1 / scales[None]) ** np.arange(order + 1.0)[:, None]
-    factors = powers[exponents_up_to(n, order), np.arange(n)].prod(axis=1)
+    factors = monomials_of(scales, -exponents_up_to(n, order))
     return _finite_or_nan(scaled * factors.reshape(-1, *[1] * len(program.shape)))
 
 
