@@ -1,8 +1,8 @@
 import os
 from importlib.metadata import version
 
-# The suite's time is all compilation, so it takes XLA's quickest route. Plain calls on large
-# problems still ask for the optimiser, and so do the notebooks and the benchmarks.
+# The suite's time is all compilation, so it takes XLA's quickest route. The command's test, the
+# notebooks and the benchmarks check the optimiser's results.
 flags = ["--xla_backend_optimization_level=0"]
 if version("jaxlib").startswith("0.10."):
     flags.append("--xla_cpu_use_fusion_emitters=false")

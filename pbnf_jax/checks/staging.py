@@ -53,7 +53,7 @@ def compiler_options(optimise: bool) -> dict[str, Any]:
     """Options for an outermost jit. They concern the CPU alone."""
     if jax.default_backend() != "cpu":
         return {}
-    options = {"xla_backend_optimization_level": 3 if optimise else 0}
+    options: dict[str, Any] = {} if optimise else {"xla_backend_optimization_level": 0}
     # Where XLA still has its older code generator, that one is twice as quick.
     older = options | {"xla_cpu_use_fusion_emitters": False}
     try:

@@ -73,7 +73,8 @@ def _devices() -> queue.SimpleQueue[Any]:
     devices, tickets = jax.local_devices(), queue.SimpleQueue[Any]()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     workers = max(len(devices), cores or 1) if devices[0].platform == "cpu" else len(devices)
-    for device in itertools.islice(itertools.cycle(devices), workers):
+    # None stands for the default device: naming it would compile for it a second time.
+    for device in itertools.islice(itertools.cycle([None, *devices[1:]]), workers):
         tickets.put(device)
     return tickets
 

@@ -1,0 +1,148 @@
+"""Our side of each benchmark. Every job runs in a process of its own."""
+
+import time
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import EARTH_MOON, POINT, RATES, dense_quartic, mixed, serve, timed
+
+import pbnf_jax as pb
+
+Figures = dict[str, Any]
+L1 = [0.8369151257723572, 0, 0, 0, 0.8369151257723572, 0]
+MOMENTUM = 19.83021798546974
+SHAPE = [4.6, 4.6, 1.6]
+done = jax.block_until_ready
+warnings.simplefilter("ignore", pb.SmallDivisorWarning)
+
+
+def restricted(z: jax.Array, mu: float) -> jax.Array:
+    x, y, height, px, py, pz = z
+    r1, r2 = (jnp.sqrt((x + shift) ** 2 + y**2 + height**2) for shift in (mu, mu - 1))
+    return (px**2 + py**2 + pz**2) / 2 + y * px - x * py - (1 - mu) / r1 - mu / r2
+
+
+def _triangle() -> Any:
+    system = pb.systems.three_body((1, 1, 1), pb.systems.morse())
+    return system.hamiltonian, pb.relative_equilibrium(system, MOMENTUM, SHAPE).z, (MOMENTUM,)
+
+
+def _four_bodies() -> Any:
+    system = pb.systems.n_body((1, 1.2, 1.5, 1.9), pb.systems.morse())
+    corners = 6.05 / np.sqrt(8) * np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+    return system.hamiltonian, pb.relative_equilibrium(system, 3.0, corners).z, (3.0,)
+
+
+def _chain() -> Any:
+    def h(z: jax.Array) -> jax.Array:
+        stretch = jnp.diff(jnp.pad(z[:15], 1))
+        return (z[15:] ** 2 / np.linspace(2, 3, 15)).sum() + ((1 - jnp.exp(-stretch)) ** 2).sum()
+
+    return h, np.zeros(30), ()
+
+
+PROBLEMS = {
+    3: lambda: (restricted, L1, (EARTH_MOON,)),
+    4: _triangle,
+    7: _four_bodies,
+    15: _chain,
+}
+
+
+def _listed(form: pb.NormalForm) -> Figures:
+    polynomial = form.polynomial
+    return {"powers": polynomial.exponents.tolist(), "values": polynomial.coefficients.tolist()}
+
+
+def once(freedom: int, order: int) -> Figures:
+    h, z, args = PROBLEMS[freedom]()
+    return _listed(pb.normal_form(h, z, order, args))
+
+
+def normal_form(freedom: int, order: int) -> Figures:
+    h, z, args = PROBLEMS[freedom]()
+    first, later, form = timed(lambda: done(pb.normal_form(h, z, order, args)))
+    return {"first": first, "later": later} | _listed(form)
+
+
+def nested_jacfwd(z: list[float]) -> Figures:
+    derivative = pb.systems.three_body((1, 1, 1), pb.systems.morse()).hamiltonian
+    for _ in range(4):
+        derivative = jax.jacfwd(derivative)
+    return {"largest": float(np.abs(jax.jit(derivative)(np.array(z), MOMENTUM)).max())}
+
+
+def center_manifold(order: int) -> Figures:
+    def work() -> pb.CenterManifold:
+        manifold = pb.center_manifold(restricted, L1, order, (EARTH_MOON,))
+        done(manifold.hamiltonian(np.zeros(4)))
+        return manifold
+
+    _, later, manifold = timed(work)
+    return {"later": later} | _listed(pb.normal_form(manifold.hamiltonian, np.zeros(4), 8))
+
+
+def polynomial_form(powers: list[list[int]], values: list[float], order: int) -> Figures:
+    """The normal form of a peer's polynomial, to compare what does not depend on coordinates."""
+    n = len(powers[0])
+    listed = pb.Polynomial(np.zeros(0), n, order).exponents.tolist()
+    known = dict(zip(map(tuple, powers), values, strict=True))
+    h = pb.Polynomial(np.array([known.get(tuple(row), 0.0) for row in listed]), n, order)
+    return _listed(pb.normal_form(h, np.zeros(n), order))
+
+
+def quartic() -> Figures:
+    terms = dense_quartic()
+    factors = np.array([[*np.repeat(np.arange(8), powers), 8][:4] for powers in terms])
+
+    def h(z: jax.Array) -> jax.Array:
+        x = (z[:4] - 1j * z[4:]) / np.sqrt(2)
+        monomials = jnp.concatenate([x, x.conj(), np.ones(1)])[factors].prod(axis=1)
+        return (RATES @ (x * x.conj()) + np.array(list(terms.values())) @ monomials).real
+
+    return _listed(pb.normal_form(h, np.zeros(8), 4))
+
+
+def sweep(count: int) -> Figures:
+    h, z, _ = _triangle()
+    start = time.perf_counter()
+    pb.sweep(h, z, [MOMENTUM], 4)
+    first, start = time.perf_counter() - start, time.perf_counter()
+    forms = done(pb.sweep(h, z, np.linspace(MOMENTUM, 10, count), 4, progress=False))
+    later = time.perf_counter() - start
+    return {"first": first, "later": later, "ok": int(np.sum(forms.ok))}
+
+
+def taylor(order: int, count: int) -> Figures:
+    def f(x: jax.Array) -> jax.Array:
+        return mixed(x, jnp)
+
+    expand = jax.jit(lambda xs: jax.lax.map(lambda x: pb.taylor(f, x, order), xs, batch_size=8))
+    points = POINT + 1e-3 * np.arange(count)[:, None]
+    _, later, poly = timed(lambda: done(expand(points)))
+    values = poly.coefficients[0].tolist()
+    return {"later": later / count, "powers": poly.exponents.tolist(), "values": values}
+
+
+def maps(order: int, count: int) -> Figures:
+    form = pb.normal_form(restricted, L1, order, (EARTH_MOON,))
+    w = np.random.default_rng(0).uniform(-2e-3, 2e-3, (count, 6))
+    first, later, back = timed(lambda: done(form.to_normal(form.from_normal(w))))
+    return {"first": first, "later": later / count, "error": float(np.abs(back - w).max() / 2e-3)}
+
+
+def gradient(freedom: int, order: int) -> Figures:
+    h, z, args = PROBLEMS[freedom]()
+
+    def total(parameter: float) -> jax.Array:
+        return pb.normal_form(h, z, order, (parameter,)).polynomial.coefficients.sum()
+
+    functions = {"value": jax.jit(total), "gradient": jax.jit(jax.value_and_grad(total))}
+    return {name: timed(lambda f=f: done(f(*args)))[1] for name, f in functions.items()}
+
+
+if __name__ == "__main__":
+    serve(globals())

@@ -1,0 +1,105 @@
+"""The peers' side of each benchmark, run in an environment of their own."""
+
+import itertools
+import time
+import types
+from typing import Any
+
+import numpy as np
+from common import EARTH_MOON, POINT, RATES, dense_quartic, mixed, serve, timed
+
+Figures = dict[str, Any]
+
+
+def _pipeline(order: int) -> Any:
+    from hiten import System
+    from hiten.algorithms.hamiltonian.pipeline import HamiltonianPipeline
+
+    return HamiltonianPipeline(System.from_mu(EARTH_MOON).get_libration_point(1), order)
+
+
+def _terms(pipeline: Any, hamiltonian: Any, top: int) -> dict[tuple[int, ...], complex]:
+    """The coefficients up to a degree, with hiten's unit of length, γ, taken out."""
+    from hiten.algorithms.polynomial.base import _decode_multiindex
+
+    gamma, layout = pipeline.point.dynamics.gamma, hamiltonian.dynamics.clmo
+    return {
+        tuple(map(int, _decode_multiindex(place, k, layout))): block[place] * gamma ** (2 - k)
+        for k, block in enumerate(list(hamiltonian.poly_H)[: top + 1])
+        for place in np.flatnonzero(block)
+    }
+
+
+def _time_hiten(order: int, name: str, warm: bool) -> tuple[float, Any, Any]:
+    if warm:
+        _pipeline(6).get_hamiltonian(name)
+    start, pipeline = time.perf_counter(), _pipeline(order)
+    hamiltonian = pipeline.get_hamiltonian(name)
+    return time.perf_counter() - start, pipeline, hamiltonian
+
+
+def normal_form(order: int, warm: bool) -> Figures:
+    later, pipeline, hamiltonian = _time_hiten(order, "complex_full_normal", warm)
+    terms = {a[:3]: c for a, c in _terms(pipeline, hamiltonian, order).items() if a[:3] == a[3:]}
+    # The product q p is an action times a phase, which the quadratic terms show.
+    rates = np.array([terms[tuple(unit)] for unit in np.eye(3, dtype=int)])
+    values = [(c / np.prod((rates / np.abs(rates)) ** a)).real for a, c in terms.items()]
+    return {"later": later, "powers": [[a[0], a[2], a[1]] for a in terms], "values": values}
+
+
+def center_manifold(order: int) -> Figures:
+    later, pipeline, hamiltonian = _time_hiten(order, "center_manifold_real", True)
+    terms = _terms(pipeline, hamiltonian, 8)
+    powers = [[a[1], a[2], a[4], a[5]] for a in terms]
+    return {"later": later, "powers": powers, "values": [c.real for c in terms.values()]}
+
+
+def maps(order: int, count: int) -> Figures:
+    """Only the polynomials are timed, not the expansion or the linear steps around them."""
+    from hiten.algorithms.hamiltonian.center._lie import _evaluate_transform
+
+    pipeline = _pipeline(order)
+    layout = pipeline.get_hamiltonian("center_manifold_real").dynamics.clmo
+    out, back = (pipeline.get_lie_expansions(inverse=inverse) for inverse in (False, True))
+    points = np.random.default_rng(0).uniform(-1e-2, 1e-2, (count, 6)).astype(complex)
+
+    def work() -> Any:
+        return [_evaluate_transform(back, _evaluate_transform(out, w, layout), layout) for w in points]
+
+    _, later, result = timed(work)
+    return {"later": later / count, "error": float(np.abs(result - points).max() / 1e-2)}
+
+
+def quartic() -> Figures:
+    from collections import defaultdict
+
+    from celmech.poisson_series import PoissonSeries, PSTerm, birkhoff_normalize
+
+    quadratic = {(*unit, *unit): rate for unit, rate in zip(np.eye(4, dtype=int), RATES, strict=True)}
+    terms = defaultdict(list)
+    for powers, value in (quadratic | dense_quartic()).items():
+        terms[sum(powers)].append(PSTerm(value, powers[:4], powers[4:], [], []))
+    series = {degree: PoissonSeries.from_PSTerms(part) for degree, part in terms.items()}
+    _, later, (_, normal) = timed(lambda: birkhoff_normalize(RATES, series, 4))
+    kept = normal[4].terms
+    return {
+        "later": later,
+        "powers": [term.k.tolist() for term in kept],
+        "values": [term.C.real for term in kept],
+    }
+
+
+def taylor(order: int) -> Figures:
+    from daceypy import DA
+
+    DA.init(order, 8)
+    names = "sin", "cos", "exp", "log", "sqrt"
+    functions = types.SimpleNamespace(**{name: getattr(DA, name) for name in names})
+    _, later, result = timed(lambda: mixed([x + DA(k) for k, x in enumerate(POINT, 1)], functions))
+    choices = itertools.combinations_with_replacement(range(9), order)
+    powers = [np.bincount(choice, minlength=9)[:8].tolist() for choice in choices]
+    return {"later": later, "powers": powers, "values": [result.getCoefficient(a) for a in powers]}
+
+
+if __name__ == "__main__":
+    serve(globals())

@@ -1,0 +1,113 @@
+import zipfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import pbnf_jax as pb
+from tests.hamiltonians import henon_heiles, restricted
+from tests.references import REFERENCES, assert_coefficients, table
+
+DATA = Path(__file__).parent / "data"
+W = np.array([0.01, -0.02, 0.015, 0.005])
+
+
+@pytest.fixture(scope="module")
+def form():
+    return pb.normal_form(henon_heiles, np.zeros(4), 4)
+
+
+def test_loaded_form_maps_points_exactly_as_before(form, tmp_path):
+    form.save(tmp_path / "form")
+    loaded = pb.load(tmp_path / "form")
+    for name in ("to_normal", "from_normal", "hamiltonian", "actions"):
+        np.testing.assert_array_equal(getattr(loaded, name)(W), getattr(form, name)(W))
+    assert str(loaded) == str(form)
+    assert [path.name for path in tmp_path.iterdir()] == ["form"]
+
+
+@pytest.mark.parametrize("name", ["normal-form", "sweep", "center-manifold", "branch"])
+def test_saving_again_changes_nothing(name, tmp_path):
+    original = DATA / f"format-1-{name}.npz"
+    pb.load(original).save(tmp_path / "copy.npz")
+    with np.load(original) as old, np.load(tmp_path / "copy.npz") as new:
+        jax.tree.map(np.testing.assert_array_equal, dict(old), dict(new))
+
+
+def test_format_1_normal_form():
+    form, case = pb.load(DATA / "format-1-normal-form.npz"), REFERENCES["l4_1_3"]
+    assert_coefficients(form, table("l4_1_3"))
+    assert form.resonant_terms()[0].amplitude == pytest.approx(case["resonant_amplitudes"]["3 1"])
+    true = restricted(form.from_normal(W / 20), case["mu"])
+    np.testing.assert_allclose(true, form.hamiltonian(W / 20), rtol=0, atol=1e-11)
+
+
+def test_format_1_sweep():
+    forms = pb.load(DATA / "format-1-sweep.npz")
+    assert forms.status.tolist() == [0, 0, pb.Status.NOT_FINITE]
+    products = np.prod(forms.frequencies[:2], axis=1) ** 2
+    np.testing.assert_allclose(products, (27 / 4 * forms.parameters * (1 - forms.parameters))[:2])
+
+
+def test_format_1_center_manifold():
+    manifold = pb.load(DATA / "format-1-center-manifold.npz")
+    true = restricted(manifold.embed(W / 20), REFERENCES["earth_moon_l1"]["mu"])
+    np.testing.assert_allclose(true, manifold.hamiltonian(W / 20), rtol=0, atol=1e-11)
+
+
+def test_format_1_branch():
+    branch = pb.load(DATA / "format-1-branch.npz")
+    assert [event.vector for event in branch.events] == [(3, 1), (2, 1), None]
+    assert branch.events[1].parameter == pytest.approx(REFERENCES["l4_1_2"]["mu"], rel=1e-10)
+    assert branch.stability[[0, -1]].tolist() == ["elliptic", "unstable"]
+    with pytest.raises(pb.PbnfError, match="needs the Hamiltonian"):
+        branch.normal_forms(4)
+
+
+def test_every_truncation_is_refused(tmp_path):
+    data, path = (DATA / "format-1-normal-form.npz").read_bytes(), tmp_path / "cut.npz"
+    for length in (0, 1, 3, *range(50, len(data), 97), len(data) - 1):
+        path.write_bytes(data[:length])
+        with pytest.raises(pb.PbnfError, match="truncated"):
+            pb.load(path)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"pbnf_format": 2}, "newer release"),
+        ({"pbnf_format": None}, "not a pbnf_jax file"),
+        ({"folded": None}, "no array 'folded'"),
+        ({"order": 6}, "has shape"),
+        ({"z": np.array([{}])}, "corrupt"),
+    ],
+)
+def test_altered_files_are_refused(changes, message, tmp_path):
+    with np.load(DATA / "format-1-normal-form.npz") as file:
+        arrays = {name: value for name, value in (dict(file) | changes).items() if value is not None}
+    np.savez(tmp_path / "altered.npz", **arrays)
+    with pytest.raises(pb.PbnfError, match=message):
+        pb.load(tmp_path / "altered.npz")
+
+
+def test_foreign_files_are_refused(tmp_path):
+    (tmp_path / "text").write_text("hello")
+    with zipfile.ZipFile(tmp_path / "zip", "w") as file:
+        file.writestr("a.txt", "hello")
+    for name in ("text", "zip"):
+        with pytest.raises(pb.PbnfError, match="not a pbnf_jax file"):
+            pb.load(tmp_path / name)
+
+
+def test_failed_save_leaves_the_old_file(form, tmp_path, monkeypatch):
+    def fail(file, **arrays):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    path = tmp_path / "form.npz"
+    path.write_bytes(b"old")
+    monkeypatch.setattr(np, "savez", fail)
+    with pytest.raises(OSError, match="disk full"):
+        form.save(path)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
