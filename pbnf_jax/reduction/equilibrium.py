@@ -1,6 +1,7 @@
 """Relative equilibria: the critical points of a reduced Hamiltonian."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import jax
@@ -17,6 +18,14 @@ from pbnf_jax.reduction.compiled import evaluate, nan_unless
 from pbnf_jax.reduction.groups.so3 import DEPRIT, nearest_principal_axis
 from pbnf_jax.reduction.mechanical import MechanicalSystem
 from pbnf_jax.reduction.system import ReducedSystem, as_system, join
+
+# At this relative distance from a singular shape, the Hamiltonian can cancel six digits.
+_NEAR = 1e-3
+_NEARLY_SINGULAR = (
+    "The shape is nearly singular: the bodies are close to collinear or to the axis, or some are "
+    "far lighter than the rest. Results can lose six digits or more. For a very light body, use "
+    "the restricted problem, or the planar one with that body second."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -38,10 +47,10 @@ def relative_equilibrium(
 ) -> RelativeEquilibrium:
     """A steady motion: ``p = AᵀJ``, ``ad*_{I⁻¹J} J = 0`` and ``∂V_eff/∂q = 0``.
 
-    The search starts at the guessed shape with the body momentum given by `momentum`. For SO(3),
-    it starts on the principal axis nearest to that, so ``[r, 0, 0]`` asks for a rotation about the
-    body's x axis, and a number r about its z axis. The result is in the chart that
-    ``system.hamiltonian`` uses for the same momentum.
+    The search starts at the guessed shape with the body momentum given by `momentum`. For a
+    `MechanicalSystem` with SO(3), it starts on the principal axis nearest to that, so ``[r, 0, 0]``
+    asks for a rotation about the body's x axis, and a number r about its z axis. The result is in
+    the chart that ``system.hamiltonian`` uses for the same momentum.
 
     Args:
         system: any `ReducedSystem`.
@@ -63,24 +72,22 @@ def relative_equilibrium(
         raise PbnfError(f"momentum must be finite, but is {momentum}.", Status.NOT_FINITE)
     chart = symmetry._chart_of(symmetry._orbit_dimension(mu))
 
-    def start(guess: Array, mu: Array) -> tuple[Array, Array]:
+    def start(guess: Array, mu: Array) -> tuple[Array, Array, Array]:
         q, w = _as_shape(system, guess), jnp.asarray(chart.start)
         _require_length(system, q.size, w.size // 2)
         if chart is DEPRIT and isinstance(system, MechanicalSystem):
             w = nearest_principal_axis(system.inertia(q), mu)
-        status = system._status(q)
-        z = join(
-            q,
-            system._rest_momentum(q, chart.function(w, mu)),
-            w,
-        )
-        return jax.lax.stop_gradient(nan_unless(status == Status.OK, z)), status
+        status, p = system._status(q), system._rest_momentum(q, chart.function(w, mu))
+        z = jax.lax.stop_gradient(nan_unless(status == Status.OK, join(q, p, w)))
+        return z, status, system._status(q, _NEAR)
 
-    guess, status = evaluate(start, as_real(shape_guess, "shape_guess"), mu)
+    guess, status, near = evaluate(start, as_real(shape_guess, "shape_guess"), mu)
     raise_on_failure(status)
     program = trace(system.hamiltonian, guess, (momentum,))
     found = search(program, guess)
     raise_on_failure(found.status, lambda code: _explain(code, system, program, guess, momentum))
+    if is_concrete(near, found) and near and _nearby(system, found.z, momentum):
+        warnings.warn(_NEARLY_SINGULAR, RuntimeWarning, stacklevel=2)
     if not is_concrete(status):
         found = dataclasses.replace(found, status=jnp.where(status, status, found.status))
     return RelativeEquilibrium(**vars(found), momentum=label, chart=chart.name)
@@ -109,6 +116,12 @@ def _require_length(system: ReducedSystem, shapes: int, pairs: int) -> None:
         )
 
 
+def _nearby(system: ReducedSystem, z: Array, momentum: Any) -> Status:
+    """The singularity that the shape of z is near, or OK."""
+    q = system.split(z, momentum)[0]
+    return Status(int(evaluate(lambda q: system._status(q, _NEAR), q)))
+
+
 def _explain(
     code: Status, system: ReducedSystem, program: Program, guess: Array, momentum: Any
 ) -> str:
@@ -117,8 +130,7 @@ def _explain(
             "The Hamiltonian is not finite at the guess. Check the potential there, and that a "
             "Lagrangian is regular."
         )
-    q = system.split(newton(program, guess).z, momentum)[0]
-    singular = Status(int(evaluate(lambda q: system._status(q, tolerance=1e-3), q)))
+    singular = _nearby(system, newton(program, guess).z, momentum)
     if singular in {Status.ISOTROPY, Status.NOT_TRANSVERSE}:
         return f"The search heads for a shape where the reduction is singular. {singular.message}"
     return (

@@ -77,8 +77,8 @@ def integrate(
     algebra = symmetry.generators, symmetry.structure_constants
     xs, frames, reached = solve(program, algebra, (x, frame), sizes, times, tolerance)
     if is_concrete(reached) and not reached:
-        last = np.asarray(times)[np.isfinite(np.asarray(frames)).all(axis=(1, 2))][-1:]
-        raise PbnfError(_STOPPED.format(*last, float(times[0])), Status.NOT_FINITE)
+        count = np.isfinite(np.asarray(frames)).all(axis=(1, 2)).sum()
+        raise PbnfError(_STOPPED.format(np.asarray(times)[max(count - 1, 0)]), Status.NOT_FINITE)
 
     def finish(xs: Array, times: Array, status: Any, reached: Any) -> tuple[Array, Array, Array]:
         z = jax.vmap(lambda t: as_phase_point(orbit(t)))(times) if given else xs[:, :n]

@@ -67,7 +67,7 @@ def reconstruct(
     Examples:
         >>> import numpy as np, pbnf_jax as pb
         >>> kepler = pb.MechanicalSystem(lambda q: [[q[0], 0]], lambda q: -1 / q[0], pb.SO2(), 1)
-        >>> print(pb.reconstruct(kepler, [1, 0], 1, [0, np.pi / 3]).positions[-1].round(6))
+        >>> print(pb.reconstruct(kepler, [1, 0], 1, [0, 1, np.pi / 3]).positions[-1].round(6))
         [[0.5      0.866025]]
     """
     symmetry, times = as_system(system).symmetry, _as_times(times)

@@ -45,6 +45,8 @@ class ReducedSystem:
     ) -> None:
         if not isinstance(symmetry, LieGroup):
             raise PbnfError(f"symmetry must be a group such as pb.SO3(), not {symmetry!r}.")
+        if shape_dimension is not None and not isinstance(shape_dimension, int | np.integer):
+            raise PbnfError(f"shape_dimension must be an integer, not {shape_dimension!r}.")
         self._energy = as_function(energy, "energy")
         self.symmetry = symmetry
         self.shape_dimension = shape_dimension

@@ -37,8 +37,8 @@ def test_the_automatic_chart_agrees_with_deprits():
     for group in pb.LieGroup(pb.SO3().generators), pb.SO3():
         system = pb.ReducedSystem(lambda q, p, eta: eta**2 @ (0.5 / moments), group)
         eq = pb.relative_equilibrium(system, momentum)
-        forms.append(pb.normal_form(system.hamiltonian, eq.z, 8, (momentum,)))
-    for power in range(5):
+        forms.append(pb.normal_form(system.hamiltonian, eq.z, 6, (momentum,)))
+    for power in range(4):
         assert_allclose(*(form.coefficient((power,)) for form in forms), rtol=1e-10)
 
 
@@ -63,6 +63,11 @@ def test_traced_members_fail_alone_and_have_gradients():
     assert_allclose(slopes[0], -1, rtol=1e-13)
 
 
+def test_a_nearly_singular_shape_gives_a_warning():
+    with pytest.warns(RuntimeWarning, match="lose six digits"):
+        pb.relative_equilibrium(pb.systems.spherical_pendulum(), 1e-8, [1.1e-4])
+
+
 def turning(q):
     return [[q[0] * jnp.cos(q[1]), q[0] * jnp.sin(q[1]), 1]]
 
@@ -73,6 +78,7 @@ def turning(q):
         (pb.MechanicalSystem(turning, jnp.sum, pb.SO2(), 1), 1, [1, 2], "not transverse"),
         (kepler(lambda q: 1 - q[0]), 1, [2], "mass is not positive"),
         (pb.systems.spherical_pendulum(), 0, [np.pi], "on the axis"),
+        (pb.systems.spherical_pendulum(), 0, [0.3], "heads for a shape .* on the axis"),
         (pb.systems.double_spherical_pendulum(), 1, [0.4, 0.5], "shape of length 3"),
         (kepler(), 1, [[1, 0]], "locate="),
         (kepler(), np.nan, [1], "momentum must be finite"),

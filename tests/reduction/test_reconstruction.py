@@ -39,8 +39,8 @@ def assert_matches_newton(system, masses, acceleration, x, v, duration):
     assert_allclose(gram - np.eye(gram.shape[1]), 0, atol=5e-14)
 
 
-@pytest.mark.parametrize("count", [3, 4])
-def test_morse_clusters_follow_newton(count):
+@pytest.mark.parametrize(("count", "spin"), [(3, 0.35), (4, 0.4)])
+def test_morse_clusters_follow_newton(count, spin):
     masses, random = np.array([1.0, 1.2, 0.9, 1.1])[:count], np.random.default_rng(count)
 
     def acceleration(x, _):
@@ -50,8 +50,7 @@ def test_morse_clusters_follow_newton(count):
         return np.sum((2 * e * (e - 1) / r)[..., None] * separations, axis=1) / masses[:, None]
 
     corners = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])[:count]
-    x = corners * 6.1 / np.sqrt(8) + 0.02 * random.normal(size=(count, 3))
-    spin = 0.3
+    x = corners * 6.15 / np.sqrt(8) + 0.02 * random.normal(size=(count, 3))
     v = np.cross(spin * np.array([1, 1, -1]) / np.sqrt(3), x)
     v += 0.02 * random.normal(size=(count, 3))
     x, v = (y - masses @ y / masses.sum() for y in (x, v))

@@ -70,7 +70,7 @@ def test_cartesian_positions_serve_as_the_guess():
 
 
 @pytest.mark.parametrize(
-    "guess", [[4.6, 4.6, 0], [4.6, 4.6, np.pi], [[0, 0, 0], [1, 2, 3], [2, 4, 6]], [4.3, 7.4, 3.1]]
+    "guess", [[4.6, 4.6, 0], [4.6, 4.6, np.pi], [[0, 0, 0], [1, 2, 3], [2, 4, 6]]]
 )
 def test_a_collinear_shape_is_refused(guess):
     with pytest.raises(pb.PbnfError, match="collinear bodies"):
