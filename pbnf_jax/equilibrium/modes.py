@@ -17,13 +17,13 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.status import array_module
+from pbnf_jax.polynomial.substitute import substitute_pairs
 
 SADDLE, FOCUS, FOCUS_PARTNER, CENTER = range(4)
 KIND_NAMES = ("saddle", "focus-focus", "focus-focus", "center")
 
-# Rows give the complex coordinates of a pair from its real ones.
-CENTER_MIXER = np.array([[1, -1j], [1, 1j]]) / np.sqrt(2)  # (q, p) to (x, y)
-FOCUS_MIXER = CENTER_MIXER.conj()  # (q₁, q₂) to (x₁, x₂); its conjugate serves p
+# The complex coordinates (x, y) of a centre from its (q, p).
+_CENTER_MIXER = np.array([[1, -1j], [1, 1j]]) / np.sqrt(2)
 
 
 def structure(kinds: Array) -> Array:
@@ -56,6 +56,30 @@ def complexifier(kinds: Array) -> Array:
     diagonal = jnp.asarray(own)[:, kinds].reshape(-1, 1) * np.eye(len(index))
     paired = conjugates(kinds)[:, None] == index[None]
     return diagonal + jnp.asarray(other)[:, kinds].reshape(-1, 1) * paired
+
+
+def change_coordinates(columns: Array, kinds: Array, order: int, to_real: bool) -> Array:
+    """Rewrite polynomials in ζ as polynomials in w, or the reverse. Axes are (monomial, column)."""
+    d = len(kinds)
+    # The first mode of a focus-focus pair converts its q, and the second its p.
+    mixers = [(k, d + k, _CENTER_MIXER) for k in range(d)]
+    mixers += [(k, k + 1, _CENTER_MIXER.conj()) for k in range(d - 1)]
+    mixers += [(d + k, d + k + 1, _CENTER_MIXER) for k in range(d - 1)]
+    if not to_real:
+        mixers = [(i, j, matrix.conj().T) for i, j, matrix in mixers]
+    steps = jnp.where(kinds == SADDLE, -1, np.arange(d) + jnp.array([0, d, 2 * d - 2, 0])[kinds])
+    return substitute_pairs(columns, 2 * d, order, mixers, steps)
+
+
+def to_actions(coefficients: Array, kinds: Array, order: int) -> Array:
+    """Rewrite a real polynomial in the products x_k y_k as one in the actions."""
+    d = len(kinds)
+    if d > 1 and order > 1:
+        # At a focus-focus pair, x₁y₁ and x₂y₂ are (J₁ ∓ i J₂)/2.
+        mixers = [(k, k + 1, _CENTER_MIXER / np.sqrt(2)) for k in range(d - 1)]
+        steps = jnp.where(kinds[:-1] == FOCUS, np.arange(d - 1), -1)
+        coefficients = substitute_pairs(coefficients[:, None], d, order, mixers, steps)[:, 0]
+    return coefficients.real
 
 
 def actions(kinds: Array, w: Array) -> Array:

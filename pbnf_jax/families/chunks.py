@@ -14,7 +14,7 @@ from pbnf_jax.checks.memory import require_memory
 from pbnf_jax.families.folder import Folder
 from pbnf_jax.normalization.transform import Transform
 
-_BLOCKS = 8  # in a chunk, which is the unit of saving and of sharing out
+_BLOCKS = 4  # in a chunk, which is the unit of saving and of sharing out
 _QUIET_SECONDS = 3
 
 

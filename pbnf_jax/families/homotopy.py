@@ -1,7 +1,6 @@
 """Carrying an equilibrium from one parameter to another without leaving its branch.
 
-A few members spread over the sweep are solved first, each from the nearest solved one, and kept
-as anchors. Every other member is then a short walk from an anchor, independent of the rest.
+A few members spread over the sweep are solved first and kept as anchors. Every other member is then a short walk from an anchor, independent of the rest.
 """
 
 from typing import NamedTuple
@@ -32,28 +31,23 @@ class Anchor(NamedTuple):
     reference: Array  # a symplectic matrix at or near the point, with modes in the first order
 
 
-def walk_all(
-    family: Family, anchors: Anchor, widths: Array, targets: Array, slots: Array
-) -> tuple[Anchor, Anchor]:
-    """Solve each target in turn, and return the table of anchors and the solutions.
+def walk_all(family: Family, anchors: Anchor, widths: Array, targets: Array, keep: Array) -> Anchor:
+    """Solve each target from its nearest anchor.
 
     Args:
         family: the Hamiltonians.
         anchors: the table.
         widths: the range of each parameter, by which distances are measured.
         targets: axes (member, component).
-        slots: for each target, the row of the table that it is to fill, or one past the end.
+        keep: whether the solutions are to be anchors, and so need a reference of their own.
     """
 
-    def solve(anchors: Anchor, inputs: tuple[Array, Array]) -> tuple[Anchor, Anchor]:
-        target, slot = inputs
+    def solve(target: Array) -> Anchor:
         distances = (((anchors.parameter - target[None]) / widths[None]) ** 2).sum(axis=1)
         nearest = jnp.argmin(jnp.where(anchors.point.status == Status.OK, distances, np.inf))
-        start = jax.tree.map(lambda leaf: leaf[nearest], anchors)
-        end = _walk(family, start, target, slot < len(distances))
-        return jax.tree.map(lambda old, new: old.at[slot].set(new, mode="drop"), anchors, end), end
+        return _walk(family, jax.tree.map(lambda leaf: leaf[nearest], anchors), target, keep)
 
-    return jax.lax.scan(solve, anchors, (targets, slots))
+    return jax.vmap(solve)(targets)
 
 
 class _Walk(NamedTuple):
@@ -89,10 +83,11 @@ def _walk(family: Family, start: Anchor, target: Array, is_anchor: Array) -> Anc
         short = (correction <= 0.3 * jnp.abs(move).max()) | (change < 1e-4)
         good = (found.status == Status.OK) & short & (change < _MAX_CHANGE)
 
-        reference = jax.lax.cond(
-            good & (is_anchor | (fraction < 1)),
-            lambda: followed_matrix(walk.here.reference, diagonalize(found.hessian)),
-            lambda: walk.here.reference,
+        # Under vmap a cond takes both branches, whereas a loop that no member needs is skipped.
+        _, reference = jax.lax.while_loop(
+            lambda state: state[0],
+            lambda state: (np.False_, followed_matrix(state[1], diagonalize(found.hessian))),
+            (good & (is_anchor | (fraction < 1)), walk.here.reference),
         )
         forward = _Walk(Anchor(parameter, found, reference), fraction, 1.5 * walk.step, walk.tries)
         back = walk._replace(step=(fraction - walk.fraction) / 3)

@@ -26,8 +26,8 @@ from pbnf_jax.normalization.solve import memory_estimate, normalize_at, require_
 from pbnf_jax.normalization.terms import terms
 from pbnf_jax.normalization.transform import Transform
 
-_LARGEST_BLOCK = 16
-_BLOCK_BYTES = 16e6
+_LARGEST_BLOCK = 32
+_BLOCK_BYTES = 32e6
 
 
 def sweep(
@@ -82,14 +82,14 @@ def sweep(
     anchors, widths = _lay_anchors(_detached(family), point, _detached(table), size)
 
     def solve(targets: Any) -> Transform:
-        slots = np.full(size, ANCHORS)
-        _, ends = _walk_all(_detached(family), anchors, widths, _detached(targets), slots)
+        ends = _walk_all(_detached(family), anchors, widths, _detached(targets), np.False_)
         return _normalize_block(family, targets, ends.point, ends.reference, rule, order)
 
     if is_concrete(family, table, z, jax.device_put(0.0)):
         store = None
         if folder is not None:
-            store = Folder(folder, table, rule.lattice, solve(anchors.parameter[-size:]))
+            spread = np.linspace(0, len(table) - 1, _LARGEST_BLOCK).astype(int)
+            store = Folder(folder, table, rule.lattice, solve(table[spread[-size:]]))
         transform = run_chunks(lambda rows: solve(table[rows]), len(table), size, store, progress)
     elif folder is not None:
         raise PbnfError("A sweep under jit, vmap or grad cannot use a folder. Leave folder out.")
@@ -166,19 +166,34 @@ def _lay_anchors(family: Family, point: CriticalPoint, table: Any, size: int) ->
     widths = xp.ptp(finite, axis=0)
     widths = xp.where(widths > 0, widths, 1)
     by_distance = xp.argsort((((finite - table[:1]) / widths[None]) ** 2).sum(axis=1))
-    slots = np.arange(-(-ANCHORS // size) * size)
-    places = np.minimum(slots * (len(table) - 1) // (ANCHORS - 1), len(table) - 1)
-    targets = finite[by_distance[places]]
+    rounds = -(-ANCHORS // size)
+    targets = finite[by_distance[np.linspace(0, len(table) - 1, rounds * size).astype(int)]]
 
-    anchors = _first_anchors(table[0], point)
-    for block in np.split(slots, len(slots) // size) if xp is np and is_concrete(point) else [slots]:
-        anchors, _ = _walk_all(family, anchors, widths, targets[block], block)
-    return jax.device_get(anchors) if is_concrete(anchors) else anchors, widths
+    def lay(anchors: Anchor, slots: Any) -> tuple[Anchor, None]:
+        ends = _walk_all(family, anchors, widths, array_module(slots, targets).asarray(targets)[slots], np.True_)
+        return _store(anchors, slots, ends), None
+
+    anchors, slots = _first_anchors(table[0], point, rounds * size), np.arange(rounds * size)
+    if not is_concrete(family, anchors, targets):
+        return jax.lax.scan(lay, anchors, slots.reshape(rounds, size))[0], widths
+    for row in slots.reshape(rounds, size):
+        anchors, _ = lay(anchors, row)
+    return jax.device_get(anchors), widths
 
 
 @Stage
-def _first_anchors(parameter: Array, point: CriticalPoint) -> Anchor:
+def _store(anchors: Anchor, slots: Array, ends: Anchor) -> Anchor:
+    """Row 0 stays the first member's, so that its failure is reported for the others too."""
+    return jax.tree.map(lambda old, new: old.at[slots + 1].set(new), anchors, ends)
+
+
+def _first_anchors(parameter: Any, point: CriticalPoint, count: int) -> Anchor:
+    first = Anchor(parameter, point, _first_reference(point))
+    xp = array_module(first)
+    return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (count + 1, *leaf.shape)), first)
+
+
+@Stage
+def _first_reference(point: CriticalPoint) -> Array:
     spectrum = diagonalize(point.hessian)
-    reference = jnp.where(spectrum.status == Status.OK, real_matrix(spectrum), np.eye(point.z.size))
-    first = Anchor(parameter, point, reference)
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (ANCHORS, *leaf.shape)), first)
+    return jnp.where(spectrum.status == Status.OK, real_matrix(spectrum), np.eye(point.z.size))

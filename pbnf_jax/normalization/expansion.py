@@ -15,18 +15,19 @@ from jax import Array
 
 from pbnf_jax.checks.staging import stage_for
 from pbnf_jax.checks.status import Status, first_failure, is_concrete
-from pbnf_jax.equilibrium.diagonalize import Spectrum, inverse_basis
-from pbnf_jax.equilibrium.modes import CENTER, FOCUS_PARTNER
+from pbnf_jax.equilibrium.diagonalize import Spectrum, inverse_basis, real_matrix
+from pbnf_jax.equilibrium.modes import CENTER, FOCUS_PARTNER, change_coordinates
 from pbnf_jax.equilibrium.newton import CriticalPoint
 from pbnf_jax.jet.expand import expand
 from pbnf_jax.jet.program import Program
 from pbnf_jax.normalization.terms import is_large, terms
-from pbnf_jax.polynomial.grid import grid
+from pbnf_jax.polynomial.grid import Grid, grid
 
 # A point is near the equilibrium if, at its distance, the cubic and quartic terms are below
 # this fraction of the quadratic ones.
 _NEAR = 1e-3
 _TEST_DIRECTIONS = 2
+_REAL_ORDER = 6  # up to here, real directions are as accurate as complex ones, and far cheaper
 _MAX_PASSES = 12
 _GAIN = 30.0  # the fall in the top degree's size that is worth another pass
 _RANGE = 350.0  # the natural logarithm of the sizes that are safe from overflow
@@ -90,16 +91,18 @@ def _directional_series(site: Site, scales: Array, order: int) -> tuple[Array, A
     """The series along the grid's directions, and whether the given point was near."""
     program, given, point, spectrum = site
     n, d = given.size, given.size // 2
-    basis = spectrum.basis * scales[None]
+    directions = _grid(n, order)
+    basis = (real_matrix(spectrum) if directions.real else spectrum.basis) * scales[None]
     inverse = jax.lax.stop_gradient(inverse_basis(spectrum.basis, spectrum.kinds)) / scales[:, None]
     margin = jax.lax.stop_gradient((jnp.abs(inverse) * point.uncertainty[None]).sum())
 
     # A few more directions go as far as the given point in each mode, at unrelated phases.
     offset = jnp.abs((inverse * jax.lax.stop_gradient(given - point.z)[None]).sum(axis=1))
     reach = jnp.maximum(offset[:d], offset[d:])
-    phases = np.exp(1j * np.arange(1, 1 + n * _TEST_DIRECTIONS) ** 2).reshape(-1, n)
+    angles = np.arange(1, 1 + n * _TEST_DIRECTIONS).reshape(-1, n) ** 2
+    phases = np.sqrt(2) * np.cos(angles) if directions.real else np.exp(1j * angles)
     tests = basis @ (phases * jnp.tile(reach, 2)[None]).T
-    points = np.pad(grid(n, order).points, (0, _TEST_DIRECTIONS))
+    points = np.pad(directions.points, (0, _TEST_DIRECTIONS))
     points[-_TEST_DIRECTIONS:, n:] = np.eye(_TEST_DIRECTIONS)
     columns = jnp.concatenate([basis, tests], axis=1)
     _, values = expand(program, point.z, columns, points, max(order, 4), margin=margin)
@@ -109,11 +112,19 @@ def _directional_series(site: Site, scales: Array, order: int) -> tuple[Array, A
     return values[: order + 1, :-_TEST_DIRECTIONS], near
 
 
+def _grid(n: int, order: int) -> Grid:
+    return grid(n, order, real=order <= _REAL_ORDER)
+
+
 @stage_for(lambda values, *_: values.size > 100_000)
 def _interpolate(
     values: Array, near: Array, spectrum: Spectrum, scales: Array, count: Array, order: int
 ) -> _Pass:
-    coefficients = grid(scales.size, order).coefficients(values)
+    directions = _grid(scales.size, order)
+    coefficients = directions.coefficients(values)
+    if directions.real:
+        columns = coefficients[:, None].astype(complex)
+        coefficients = change_coordinates(columns, spectrum.kinds, order, to_real=False)[:, 0]
     status = first_failure(
         (~jnp.isfinite(coefficients).all(), Status.NOT_SMOOTH), (~near, Status.NOT_AN_EQUILIBRIUM)
     )

@@ -71,12 +71,8 @@ def lie_series(
         brackets = jnp.concatenate([*sums, jnp.zeros((1, size), complex)])
         partial = term + space.to_monomials(brackets[0])
         generator, kick = choose(s, partial)
-        chi, lead, own = jax.lax.cond(
-            s < last,
-            lambda stack: jax.lax.map(space.from_monomials, stack),
-            lambda stack: stack,
-            jnp.stack([generator, kick, term]),
-        )
+        stack = jnp.stack([generator, kick, term])
+        chi, lead, own = jax.lax.cond(s < last, space.from_monomials, lambda stack: stack, stack)
         deeper = own[None] + (lead[None] + brackets[1:]) / (depth + 1)
         return (jnp.concatenate([chi[None], deeper]), tables), (generator, partial + kick)
 
@@ -115,7 +111,7 @@ def _record_gradients(
     space: Forms, group: _Group, table: Array, previous: Array, s: Array, degree: int
 ) -> Array:
     """Add the gradients of step s - 1 to a group's table."""
-    local = forms(space.n, group.order)
+    local = forms(space.n, group.order, type(space))
 
     def record(table: Array, stage: Array) -> tuple[Array, None]:
         form = previous[stage, : len(local.points)]
@@ -134,7 +130,7 @@ def _sum_brackets(
     space: Forms, group: _Group, table: Array, top: Array, s: Array, degree: int, structure: Array
 ) -> Array:
     """The forms Σ_i {u_{j+1}[i], χ_{s-i}} for the group's stages j ≥ 1."""
-    local = forms(space.n, group.order)
+    local = forms(space.n, group.order, type(space))
     size = len(local.points)
 
     def total(stage: Array) -> Array:

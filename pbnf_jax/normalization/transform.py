@@ -20,9 +20,8 @@ from pbnf_jax.normalization.terms import is_large, terms, unfold
 from pbnf_jax.polynomial.evaluate import evaluate, is_long
 from pbnf_jax.polynomial.forms import forms
 from pbnf_jax.polynomial.lines import take
-from pbnf_jax.polynomial.monomials import count_up_to, exponents, exponents_up_to, rank
+from pbnf_jax.polynomial.monomials import count, count_up_to, exponents_up_to, rank
 from pbnf_jax.polynomial.polynomial import over_members
-from pbnf_jax.polynomial.substitute import substitute_pairs
 
 _stage = stage_for(lambda transform, *_: is_large(transform.z.size, transform.order))
 
@@ -132,14 +131,8 @@ def action_coefficients(
     """Collect the terms (x y)^a of K into a polynomial in the actions."""
     d = len(spectrum.kinds)
     powers = exponents_up_to(d, order // 2)
-    products = take(normal, rank(np.tile(powers, 2)))
-    if d > 1 and order >= 4:
-        # At a focus-focus pair, x₁y₁ and x₂y₂ are (J₁ ∓ i J₂)/2.
-        first = np.arange(d - 1)
-        steps = jnp.stack([first, first + 1, spectrum.kinds[:-1] == modes.FOCUS], axis=1)
-        mixers = [np.eye(2), modes.CENTER_MIXER / np.sqrt(2)]
-        products = substitute_pairs(products[:, None], d, order // 2, mixers, steps)[:, 0]
-    higher = unscale(products.real, np.tile(powers, 2), scales)[d + 1 :]
+    products = modes.to_actions(take(normal, rank(np.tile(powers, 2))), spectrum.kinds, order // 2)
+    higher = unscale(products, np.tile(powers, 2), scales)[d + 1 :]
     return jnp.concatenate([energy[None], spectrum.frequencies, higher])
 
 
@@ -160,7 +153,7 @@ def hamiltonian_and_generator(transform: Transform) -> tuple[Series, Series]:
         rates / scaled_structure(kinds, transform.scales)
     )
     columns = jnp.stack([normal, jnp.where(transform.kept, 0, both)], axis=1)
-    real = _in_real_coordinates(columns, kinds, transform.order).real
+    real = modes.change_coordinates(columns, kinds, transform.order, to_real=True).real
     origin, linear = jnp.zeros(2 * d), jnp.diag(1 / transform.scales)
     normal, generator = (Series(origin, linear, column, transform.order) for column in real.T)
     return normal, generator
@@ -198,37 +191,19 @@ def _flow(transform: Transform, time: Array) -> Array:
     n = table.n
     generator = table.to_rows(jnp.where(transform.kept, 0, time * _complex_coefficients(transform)))
     structure = scaled_structure(kinds, transform.scales)
-    # A row omits the power of the first variable, which is the degree less the others.
-    rest = exponents(n, order)[:, 1:].astype(np.int32)
-    units = np.eye(n, dtype=np.int32)
+    space = forms(n, order)
 
     def coordinate(index: Array, partner: Array, factor: Array) -> Array:
-        step = take(units, partner)[None, 1:]
-        raised = rest + step
-        source = jnp.minimum(rank(raised, order + 1), len(rest) - 1)
-
         def choose(s: Array, _: Array) -> tuple[Array, Array]:
             # {x_k, χ} = {x_k, y_k} ∂χ/∂y_k, and likewise for y_k.
-            first = s + 1 - rest.sum(axis=1)
-            power = jnp.where(partner == 0, first + 1, (raised * step).sum(axis=1))
-            derivative = jnp.where(first >= 0, power * take(generator[s - 1], source), 0)
-            return generator[s - 1], factor * derivative
+            slope = space.derivatives(generator[s - 1], s + 2, count(n, order - 1))[partner]
+            return generator[s - 1], jnp.pad(factor * slope, (0, generator.shape[1] - len(slope)))
 
-        _, rows = lie_series(forms(n, order), jnp.zeros_like(generator), 1, structure, choose)
+        _, rows = lie_series(space, jnp.zeros_like(generator), 1, structure, choose)
         return table.from_rows(rows, lowest=2).at[1 + index].set(1)
 
     indices = np.arange(n)
     inputs = indices, np.roll(indices, table.d), jnp.concatenate([structure, -structure])
     columns = jax.lax.map(lambda row: coordinate(*row), inputs).T * transform.scales[None]
-    return _in_real_coordinates(columns @ modes.complexifier(kinds).conj(), kinds, order - 1).real
-
-
-def _in_real_coordinates(columns: Array, kinds: Array, order: int) -> Array:
-    """Substitute ζ = T w in coefficients with axes (monomial, column)."""
-    d, mode = len(kinds), np.arange(len(kinds))
-    mixers = [np.eye(2), modes.FOCUS_MIXER, modes.FOCUS_MIXER.conj(), modes.CENTER_MIXER]
-    # The first mode of a focus-focus pair converts its q, and the second its p.
-    first = jnp.where(kinds == modes.FOCUS_PARTNER, d + mode - 1, mode)
-    focus = (kinds == modes.FOCUS) | (kinds == modes.FOCUS_PARTNER)
-    steps = jnp.stack([first, jnp.where(focus, first + 1, first + d), kinds], axis=1)
-    return substitute_pairs(columns, 2 * d, order, mixers, steps)
+    columns = columns @ modes.complexifier(kinds).conj()
+    return modes.change_coordinates(columns, kinds, order - 1, to_real=True).real

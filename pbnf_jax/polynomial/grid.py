@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.polynomial.lines import Lines, leading, take
+from pbnf_jax.polynomial.dense import interpolation_matrix, is_small, multiply
+from pbnf_jax.polynomial.lines import Lines, take
 from pbnf_jax.polynomial.monomials import exponents, exponents_up_to, rank
 from pbnf_jax.polynomial.nodes import newton_basis
 from pbnf_jax.polynomial.polynomial import Polynomial
@@ -30,22 +31,28 @@ class Grid:
     """
 
     def __init__(self, n: int, order: int, real: bool) -> None:
-        self.n, self.order = n, order
+        self.n, self.order, self.real = n, order, real
         self.points = grid_points(n, order, real)
-        # All degrees are swept at once, each on the points it needs. They are told apart by an
-        # idle axis that holds order - degree.
-        self._lines = Lines(n - 1, order, real, idle=1)
-        basis = newton_basis(order, real)
-        self._blocks = self._lines.blocks(leading(basis.from_values), leading(basis.to_monomials))
-        cells = exponents_up_to(n, order)
-        self._cells = (order - cells[:, 0].astype(int)) * len(self.points) + rank(cells[:, 1:])
-        self._packed = rank(np.column_stack([order - cells.sum(axis=1), cells[:, 1:]]))
 
     def coefficients(self, values: Array) -> Array:
         """The packed coefficients of the parts that take ``values``, with axes (degree, point)."""
-        steps = [0] * (self.n - 1) + [1] * (self.n - 1)
-        swept = self._lines.sweep(take(values.ravel(), self._cells), self._blocks, steps)
-        return take(swept, self._packed)
+        n, order = self.n, self.order
+        if is_small(n, order):
+            matrices = (interpolation_matrix(n, k, self.real) for k in range(order + 1))
+            parts = [multiply(matrix, values[k, : len(matrix)]) for k, matrix in enumerate(matrices)]
+            return jnp.concatenate(parts)
+        lines, runs, cells, packed = self._sweeps
+        return take(lines.sweep(take(values.ravel(), cells), *runs), packed)
+
+    @functools.cached_property
+    def _sweeps(self) -> tuple[Lines, list[tuple[np.ndarray, int]], np.ndarray, np.ndarray]:
+        """All degrees are swept at once, told apart by an idle axis that holds order - degree."""
+        n, order, basis = self.n, self.order, newton_basis(self.order, self.real)
+        lines, cells = Lines(n - 1, order, self.real, idle=1), exponents_up_to(n, order)
+        runs = [(lines.blocks(matrix), n - 1) for matrix in (basis.from_values, basis.to_monomials)]
+        sources = (order - cells[:, 0].astype(int)) * len(self.points) + rank(cells[:, 1:])
+        packed = rank(np.column_stack([order - cells.sum(axis=1), cells[:, 1:]]))
+        return lines, runs, sources, packed
 
     def polynomial(self, values: Array) -> Polynomial:
         """The real polynomial whose parts take ``values``, with axes (degree, point, ...)."""

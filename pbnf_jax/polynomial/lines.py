@@ -5,8 +5,8 @@ an axis is then one batched product with block-diagonal matrices, and one permut
 next axis into place. The compiled program is the same at every order.
 """
 
+import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -30,9 +30,7 @@ class Lines:
     """
 
     def __init__(self, axes: int, order: int, real: bool, idle: int = 0) -> None:
-        self.axes, self.real, self.height = axes, real, order + 1
-        if not axes:
-            return
+        self.real, self.height = real, order + 1
         grid = exponents_up_to(idle + axes, order)
         line = rank(np.delete(grid, idle, axis=1))
         lengths = order + 1 - exponents_up_to(idle + axes - 1, order).sum(axis=1)
@@ -54,39 +52,32 @@ class Lines:
         self.turn = np.zeros(math.prod(self.shape), np.int32)
         self.turn[slots[1]] = slots[0]
 
-    def blocks(self, *matrices: Callable[[int], np.ndarray]) -> np.ndarray:
-        """The tile matrices of each operation, given as a function of a line's length."""
-        if not self.axes:
-            return np.zeros(0)
-        shape = (len(matrices), len(self.tiles), self.height, self.height)
-        blocks = np.zeros(shape, float if self.real else complex)
-        for k, matrix in enumerate(matrices):
-            for tile, lengths in enumerate(self.tiles):
-                for end, length in zip(np.cumsum(lengths), lengths, strict=True):
-                    blocks[k, tile, end - length : end, end - length : end] = matrix(length)
+    def blocks(self, *factors: np.ndarray) -> np.ndarray:
+        """The tile matrices that apply a product of matrices, each cut to a line's length."""
+        blocks = np.zeros((len(self.tiles), self.height, self.height), factors[0].dtype)
+        for block, lengths in zip(blocks, self.tiles, strict=True):
+            for end, k in zip(np.cumsum(lengths), lengths, strict=True):
+                product = functools.reduce(np.matmul, (factor[:k, :k] for factor in factors))
+                block[end - k : end, end - k : end] = product
         if self.real:
             return blocks
         return np.block([[blocks.real, -blocks.imag], [blocks.imag, blocks.real]])
 
-    def sweep(self, x: Array, blocks: np.ndarray, steps: Any, start: Array | int = 0) -> Array:
-        """Apply ``blocks[step]`` along one axis after another, in whole rounds from ``start``."""
-        if not self.axes:
-            return x
+    def sweep(self, x: Array, *runs: tuple[Any, int], start: Array | int = 0) -> Array:
+        """For each run (blocks, count), apply the blocks along that many axes, one after another.
 
-        def step(state: Array, which: Array) -> tuple[Array, None]:
-            swept = take(blocks, which) @ state.reshape(self.shape)
-            return take(swept.ravel(), self.turn), None
-
+        The runs begin at the axis ``start``, and must add up to whole rounds.
+        """
         planes = x if self.real else jnp.concatenate([x.real, x.imag])
         state = take(planes, take(self.enter, start))
-        state, _ = jax.lax.scan(step, state, jnp.asarray(steps, np.int32))
+        for blocks, count in runs:
+
+            def step(_: Array, state: Array, blocks: Any = blocks) -> Array:
+                return take((blocks @ state.reshape(self.shape)).ravel(), self.turn)
+
+            state = jax.lax.fori_loop(0, count, step, state)
         planes = take(state, take(self.leave, start))
         return planes if self.real else jax.lax.complex(*jnp.split(planes, 2))
-
-
-def leading(matrix: np.ndarray) -> Callable[[int], np.ndarray]:
-    """The operation that applies a matrix's leading block to each line."""
-    return lambda length: matrix[:length, :length]
 
 
 def _pack(lengths: np.ndarray, height: int) -> tuple[list[list[int]], int, np.ndarray]:
@@ -95,7 +86,7 @@ def _pack(lengths: np.ndarray, height: int) -> tuple[list[list[int]], int, np.nd
     Returns the lengths stacked in each tile, the tiles' width, and each line's
     (tile, first row, column). Wider tiles multiply faster but leave more slots empty.
     """
-    width = 2 ** round(math.log2(max(1, math.sqrt(lengths.sum()) * 3 / height)))
+    width = 2 ** round(math.log2(max(1, math.sqrt(lengths.sum()) * 6 / height)))
     tiles: list[list[int]] = []
     free = np.full(len(lengths), height)
     place = np.zeros((3, len(lengths)), int)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from pbnf_jax.checks.status import PbnfError
-from pbnf_jax.polynomial.forms import bracket, forms
+from pbnf_jax.polynomial.forms import Forms, SweptForms, bracket, forms
 from pbnf_jax.polynomial.grid import grid
 from pbnf_jax.polynomial.monomials import count, exponents, exponents_up_to, rank
 from pbnf_jax.polynomial.polynomial import Polynomial
@@ -22,7 +22,7 @@ def test_rank_inverts_the_listing(n, order):
 
 @pytest.mark.parametrize(
     ("n", "order", "real"),
-    [(1, 4, True), (2, 0, True), (2, 20, False), (4, 12, False), (8, 4, True)],
+    [(1, 4, True), (2, 0, True), (2, 20, False), (4, 12, False), (8, 4, True), (7, 6, True), (5, 9, False)],
 )
 def test_grid_recovers_planted_coefficients(n, order, real):
     powers = exponents_up_to(n, order)
@@ -33,9 +33,10 @@ def test_grid_recovers_planted_coefficients(n, order, real):
     np.testing.assert_allclose(found.coefficients, planted, atol=2e-12)
 
 
-@pytest.mark.parametrize(("n", "order", "degree"), [(2, 7, 7), (4, 8, 5)])
-def test_forms_differentiate_and_round_trip(n, order, degree):
-    space, powers = forms(n, order), exponents(n, degree)
+@pytest.mark.parametrize(("n", "order", "degree"), [(2, 8, 7), (4, 8, 5)])
+@pytest.mark.parametrize("kind", [Forms, SweptForms])
+def test_forms_differentiate_and_round_trip(kind, n, order, degree):
+    space, powers = forms(n, order, kind), exponents(n, degree)
     planted = np.random.default_rng(1).normal(size=(len(powers), 2)) @ [1, 1j]
     padded = np.pad(planted, (0, count(n, order) - len(planted)))
     values = monomials(space.points, powers) @ planted
@@ -46,7 +47,7 @@ def test_forms_differentiate_and_round_trip(n, order, degree):
     found = jax.jit(
         lambda: (
             space.to_monomials(space.from_values(values, degree)),
-            space.gradient(space.from_monomials(padded), degree),
+            space.gradient(space.from_monomials(padded[None])[0], degree),
         )
     )()
     for result, expected in zip(found, (padded, gradient), strict=True):
