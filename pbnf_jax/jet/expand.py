@@ -24,7 +24,7 @@ _TIMES_I = np.array([[0.0, -1.0], [1.0, 0.0]])
 def expand(
     program: Program,
     x: Array,
-    basis: Array,
+    basis: Array | np.ndarray,
     points: np.ndarray,
     order: int,
     probes: np.ndarray | None = None,
@@ -79,14 +79,15 @@ def expand(
             state = lax.cond(i < rounds, choose, lambda *old: old[2:], i, known, *state)
         return lax.stop_gradient(state), result
 
-    first = np.ones(points.shape[1]), np.zeros(x.size)
-    (scales, _), (values, terms) = lax.scan(advance, first, (np.arange(len(blocks)), blocks))
+    first: Any = np.ones(points.shape[1]), np.zeros(x.size)
+    items: Any = np.arange(len(blocks)), blocks
+    (scales, _), (values, terms) = lax.scan(advance, first, items)
     terms = jnp.moveaxis(terms[rounds:], 0, -2)
     terms = terms.reshape(*terms.shape[:-2], (len(blocks) - rounds) * size)
     return scales, assemble(values[-1], terms[..., : len(points)])
 
 
-def _in_basis(basis: Array, block: Array) -> Array:
+def _in_basis(basis: Any, block: Array) -> Array:
     """A matrix times directions in planes. XLA multiplies real matrices far faster than complex."""
     if isinstance(basis, np.ndarray) and np.array_equal(basis, np.eye(len(basis))):
         return block
@@ -113,7 +114,7 @@ def widest(program: Program) -> int:
 def _block_size(count: int, width: int, least: int) -> int:
     """A multiple of the vector length that cuts ``count`` directions into nearly equal blocks."""
     # A block of probes costs as much as any other, so the others must outnumber it.
-    size = min(_BLOCK_TERMS // max(width, 1), _LARGEST_BLOCK, count // 4 if least else count)
+    size = min(_BLOCK_TERMS // max(width, 1), _LARGEST_BLOCK, count // 16 if least else count)
     blocks = math.ceil(count / max(size, 16))
     return 8 * math.ceil(max(count / blocks, least) / 8)
 

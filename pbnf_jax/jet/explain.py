@@ -1,17 +1,18 @@
 """Which operation makes a series NaN, and what to write instead."""
 
+import os
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import source_info_util
 
+from pbnf_jax.checks.staging import Stage
 from pbnf_jax.checks.status import Status
 from pbnf_jax.jet.graph import Graph, Step
 from pbnf_jax.jet.program import Program
 from pbnf_jax.jet.series import as_planes, generic_offsets, start
+from pbnf_jax.jet.tangent import is_inexact
 from pbnf_jax.jet.values import TERM_AXES, Choice, Series, value_of
 
 _ROOT = "Write squares without the root: p @ p for norm(p)**2."
@@ -58,64 +59,55 @@ def diagnose(
         return Status.NOT_FINITE, "The point is not finite: it holds a NaN or an infinity."
     if directions is None:
         directions = np.vstack([np.eye(len(x)), generic_offsets(len(x))])
-    graph = program.graph
-    infinite, rough = jax.device_get(_faults(program, x, directions, margin, max(order, 1)))
-    (output,) = graph.outputs
-    if infinite[output].any():
-        step = _origin(graph, infinite)
+    values, expansions = _slots(
+        program, x, as_planes(np.asarray(directions)), margin, max(order, 1)
+    )
+    graph, (output,) = program.graph, program.graph.outputs
+    if _faults(values[output]).any():
+        step = _origin(graph, values)
         cause = "a constant or an argument" if step is None else f"`{step.name}`{_place(step)}"
         return Status.NOT_FINITE, (
             f"The function is not finite at the point: {cause} gives NaN or infinity. Check the "
-            "point and the arguments for a collision, a singular shape or a root of a negative number."
+            "point and the arguments for a collision, a singular shape or a root of a negative "
+            "number."
         )
-    step = _origin(graph, rough) if rough[output].any() else None
+    step = _origin(graph, expansions) if _faults(expansions[output]).any() else None
     if step is None:
         return Status.NOT_FINITE, None
     return Status.NOT_SMOOTH, f"The function is not smooth at the point: {_describe(step)}"
 
 
-@jax.jit(static_argnames="order")
-def _faults(program: Program, x: Array, directions: Array, margin: Any, order: int) -> Any:
-    """For each slot, where its plain value is not finite, and where its series is not."""
-    graph, numbers = program.graph, program.numbers()
-    jet, line = start(x, as_planes(directions), order, margin)
-    values = graph.slots(lambda step, operands: step(*operands), [x, *numbers])
-    expansions = graph.slots(jet.apply, [line, *numbers])
-
-    def infinite(value: Any) -> Array:
-        return ~jnp.isfinite(value) if isinstance(value.dtype, np.dtype) else jnp.array(False)
-
-    def rough(operand: Any) -> Array:
-        if isinstance(operand, Series):
-            return infinite(operand.value) | infinite(operand.terms).any(TERM_AXES)
-        return operand.where_unsure if isinstance(operand, Choice) else infinite(value_of(operand))
-
-    faults = (
-        {i: infinite(y) for i, y in values.items()},
-        {i: rough(y) for i, y in expansions.items()},
-    )
-    # A branch that is not taken is not to blame.
-    for step in graph.steps:
-        if step.name == "select_n":
-            which, *cases = step.inputs
-            for masks in faults:
-                for k, case in enumerate(cases):
-                    masks[~(step.outputs[0] * 64 + k)] = masks[case] & (values[which] == k)
-    return faults
+@Stage
+def _slots(program: Program, x: Array, planes: Array, margin: Any, order: int) -> tuple[dict, dict]:
+    """Every intermediate result, as a plain value and as a series."""
+    jet, line = start(x, planes, order, margin)
+    values = program.graph.slots(lambda step, operands: step(*operands), [x, *program.numbers()])
+    return values, program.graph.slots(jet.apply, [line, *program.numbers()])
 
 
-def _origin(graph: Graph, faulty: dict[int, Any]) -> Step | None:
+def _faults(operand: Any) -> np.ndarray:
+    """Where an operand is not finite, or is unsure."""
+    if isinstance(operand, Series):
+        return _faults(operand.value) | _faults(operand.terms).any(TERM_AXES)
+    if isinstance(operand, Choice):
+        return np.asarray(operand.where_unsure)
+    return ~np.isfinite(operand) if is_inexact(operand) else np.zeros(operand.shape, bool)
+
+
+def _origin(graph: Graph, slots: dict[int, Any]) -> Step | None:
     """The step, followed back from the output, that makes a fault out of sound operands."""
     (slot,) = graph.outputs
     for step in reversed(graph.steps):
-        if slot in step.outputs:
-            keys = list(step.inputs)
-            if step.name == "select_n":
-                keys[1:] = [~(slot * 64 + k) for k in range(len(keys) - 1)]
-            blamed = [i for i, key in zip(step.inputs, keys, strict=True) if faulty[key].any()]
-            if not blamed:
-                return step
-            slot = blamed[0]
+        if slot not in step.outputs:
+            continue
+        faults = [_faults(slots[i]) for i in step.inputs]
+        if step.name == "select_n":  # A branch that is not taken is not to blame.
+            which = np.asarray(value_of(slots[step.inputs[0]]))
+            faults[1:] = [fault & (which == k) for k, fault in enumerate(faults[1:])]
+        blamed = [i for i, fault in zip(step.inputs, faults, strict=True) if fault.any()]
+        if not blamed:
+            return step
+        slot = blamed[0]
     return None
 
 
@@ -131,4 +123,5 @@ def _describe(step: Step) -> str:
 
 def _place(step: Step) -> str:
     place = source_info_util.summarize(step.source)
-    return f" at {place}" if place else ""
+    # A program that was traced again has lost the user's lines.
+    return f" at {place}" if place and os.path.dirname(__file__) not in place else ""

@@ -137,7 +137,7 @@ def _nested_forward_mode(
     offsets = [unknown_nearby(jnp.zeros_like(values[i]), operands[i].terms) for i in varying]
     inner = dataclasses.replace(jet, in_forward_mode=True)
     results = inner.run(from_function(increments, types), [*values, *offsets])
-    # Forward mode picks one side of a kink. The rule, expanded along x(t), shows whether it has one.
+    # Forward mode picks one side of a kink. The rule, expanded along x(t), shows if there is one.
     ones = [jnp.ones_like(values[i]) for i in varying]
     slopes = dataclasses.replace(jet, depth=jet.order).run(graph, [*operands, *ones])
     return [

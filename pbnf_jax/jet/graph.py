@@ -33,7 +33,11 @@ class Type(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Step:
-    """One primitive, reading and writing the numbered slots of a graph."""
+    """One primitive, reading and writing the numbered slots of a graph.
+
+    Its name is the primitive's, except that a ``pow`` whose exponent is known not to be whole is a
+    "fractional_pow".
+    """
 
     name: str
     primitive: Any
@@ -142,6 +146,7 @@ class _Builder:
         self.types: list[Type] = []
         self.constants: dict[int, Any] = {}
         self.steps: list[Step] = []
+        self.source: Any = None
         self.seen: dict[Hashable, tuple[int, ...]] = {}
 
     def slot(self, aval: Any) -> int:
@@ -168,7 +173,10 @@ class _Builder:
 
         for equation in jaxpr.eqns:
             operands = tuple(map(read, equation.invars))
+            # JAX caches the jaxprs of calls, so only the outermost line is sure to be the user's.
+            outer, self.source = self.source, self.source or equation.source_info
             slots.update(zip(equation.outvars, self.equation(equation, operands), strict=True))
+            self.source = outer
         return list(map(read, jaxpr.outvars))
 
     def as_real(self, slot: int) -> int:
@@ -209,7 +217,9 @@ class _Builder:
                 # x**2.0 is a polynomial, at zero and below too.
                 name, primitive, inputs = "integer_pow", jax.lax.integer_pow_p, inputs[:1]
                 params = {"y": int(last)}
+        return self.step(name, primitive, params, inputs, avals)
 
+    def step(self, name: str, primitive: Any, params: Any, inputs: tuple, avals: list) -> tuple:
         key: Hashable = (primitive, inputs, tuple(params.items()))
         try:
             if key in self.seen:
@@ -217,8 +227,8 @@ class _Builder:
         except TypeError:  # A parameter that cannot be hashed: the step is not shared.
             key = object()
         outputs = self.seen[key] = tuple(map(self.slot, avals))
-        types = [tuple(self.types[i] for i in slots) for slots in (inputs, outputs)]
+        before, after = (tuple(self.types[i] for i in slots) for slots in (inputs, outputs))
         self.steps.append(
-            Step(name, primitive, params, inputs, outputs, *types, equation.source_info)
+            Step(name, primitive, params, inputs, outputs, before, after, self.source)
         )
         return outputs

@@ -18,6 +18,7 @@ from pbnf_jax.jet.values import DEGREE, PLANE, by_degree, nan_where, padded, row
 
 # Up to this order, writing every term out is faster than a loop and compiles as quickly.
 _UNROLLED = 4
+_INSIDE = {"allow_negative_indices": False}
 
 
 def kernel(*static: str) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
@@ -49,76 +50,83 @@ def times(a: Array, b: Array) -> Array:
     if a.shape[PLANE] == 1:
         return lax.mul(a, b)
     axis = a.ndim + PLANE
-    real, imaginary = (lax.slice_in_dim(a, i, i + 1, axis=axis) for i in (0, 1))
-    sign = (2 * lax.broadcasted_iota(int, (1,) * axis + (2, 1), axis) - 1).astype(a.dtype)
-    return real * b + imaginary * sign * lax.rev(b, [axis])
+    real, imaginary = lax.split(a, [1, 1], axis)
+    sign = np.array([-1, 1], a.dtype).reshape(*[1] * axis, 2, 1)
+    return lax.add(lax.mul(real, b), lax.mul(lax.mul(imaginary, sign), lax.rev(b, [axis])))
 
 
 def split(terms: Array) -> list[Array]:
     """The terms of each degree, which keep their degree axis."""
-    return [rows(terms, k, k + 1) for k in range(terms.shape[DEGREE])]
+    # Unlike slices, a split has a cheap transpose.
+    return list(lax.split(terms, [1] * terms.shape[DEGREE], terms.ndim + DEGREE))
+
+
+def _row(terms: Array, start: Any, count: int = 1) -> Array:
+    return lax.dynamic_slice_in_dim(terms, start, count, terms.ndim + DEGREE, **_INSIDE)
+
+
+def _spread(y: Array, steps: int, reach: int, effect: Callable[[Array, Array], Array]) -> Array:
+    """For k from 1 to ``steps``, add ``effect(k, y)`` to the ``reach`` terms after degree k."""
+
+    def advance(k: Array, y: Array) -> Array:
+        later = _row(y, k, reach) + effect(k, y)
+        return lax.dynamic_update_slice_in_dim(y, later, k, y.ndim + DEGREE, **_INSIDE)
+
+    degree = y.shape[DEGREE]
+    return rows(lax.fori_loop(1, steps + 1, advance, padded(y, steps + reach)), 0, degree)
 
 
 @kernel("order")
 def product(a0: Array, a: Array, b0: Array, b: Array, order: int) -> Array:
     """The terms of (a0 + a)(b0 + b)."""
-    if a.shape[DEGREE] > b.shape[DEGREE]:
-        a0, a, b0, b = b0, b, a0, a
     degree = min(a.shape[DEGREE] + b.shape[DEGREE], order)
     if degree > _UNROLLED:
-        shifted = (
-            times(aj, padded(b, degree, j)) for j, aj in enumerate(split(a)[: degree - 1], 1)
-        )
-        return a0 * padded(b, degree) + b0 * padded(a, degree) + total(shifted)
+        first = a0 * padded(b, degree) + b0 * padded(a, degree)
+        steps, reach = (min(factor.shape[DEGREE], degree - 1) for factor in (a, b))
+        return _spread(first, steps, reach, lambda k, _: times(_row(a, k - 1), rows(b, 0, reach)))
+    a_rows, b_rows = split(a), split(b)
     sums: list[list[Array]] = [[] for _ in range(degree)]
-    for j, bj in enumerate(split(b)):
+    for j, bj in enumerate(b_rows):
         sums[j].append(a0 * bj)
-    for i, ai in enumerate(split(a)):
+    for i, ai in enumerate(a_rows):
         sums[i].append(b0 * ai)
-        for j, bj in enumerate(split(b)[: degree - i - 1]):
+        for j, bj in enumerate(b_rows[: degree - i - 1]):
             sums[i + j + 1].append(times(ai, bj))
     return jnp.concatenate([total(each) for each in sums], DEGREE)
 
 
 def recurrence(
-    source: Array, memory: int, feedback: Callable[[Any, list[Array]], Array], rolled: bool = False
+    source: Array, a: Array, effect: Callable[[Array, Any, Array], Array], rolled: bool = False
 ) -> Array:
-    """The terms ``y_k = source_k + feedback(k, [y_(k−1), ..., y_(k−memory)])``, from k = 1."""
+    """The terms ``y_k = source_k + Σ_j effect(a_j, j/k, y_(k−j))``, from k = 1."""
     order = source.shape[DEGREE]
-    memory = min(memory, order - 1)
-    if not memory:
+    reach = min(a.shape[DEGREE], order - 1)
+    if not reach:
         return source
-    if order <= _UNROLLED and not rolled:
-        first, *rest = split(source)
-        past = [first]
-        for k, row in enumerate(rest, 2):
-            past.insert(0, row + feedback(k, past[:memory]))
-        return jnp.concatenate(past[::-1], DEGREE)
-    axis, inside = source.ndim + DEGREE, {"allow_negative_indices": False}
-
-    def advance(i: Array, y: Array) -> Array:
-        *past, row = split(lax.dynamic_slice_in_dim(y, i, memory + 1, axis, **inside))
-        row += feedback(i + 2, past[::-1])
-        return lax.dynamic_update_slice_in_dim(y, row, i + memory, axis, **inside)
-
-    history = lax.fori_loop(0, order - 1, advance, padded(source, order + memory - 1, memory - 1))
-    return rows(history, memory - 1, order + memory - 1)
+    if order > _UNROLLED or rolled:
+        a, j = (
+            rows(a, 0, reach),
+            np.arange(1.0, reach + 1).reshape(*[1] * (a.ndim + DEGREE), -1, 1, 1),
+        )
+        return _spread(
+            source, order - 1, reach, lambda k, y: effect(a, j / (k + j), _row(y, k - 1))
+        )
+    a_rows, y = split(a), split(source)
+    for k in range(2, order + 1):
+        pairs = enumerate(zip(a_rows, y[k - 2 :: -1], strict=False), 1)
+        y[k - 1] += total(effect(aj, j / k, past) for j, (aj, past) in pairs)
+    return jnp.concatenate(y, DEGREE)
 
 
 def reaches_zero(value: Array, terms: Array, margin: Any) -> Array:
     """For each term, whether it can cancel the value, which has their rank, within the margin."""
     size, gap = lax.abs(lax.stop_gradient(terms)), lax.abs(lax.stop_gradient(value))
-    return (size != 0) & (gap <= by_degree(size, margin[: size.shape[DEGREE]]))
+    return (size != 0) & ((gap == 0) | (gap <= by_degree(size, margin[: size.shape[DEGREE]])))
 
 
 def first_order(source: Array, a: Array, weight: Callable[[Any], Any], order: int) -> Array:
     """The terms ``y_k = source_k + Σ weight(j/k) a_j y_(k−j)``."""
-
-    def feedback(k: Any, past: list[Array]) -> Array:
-        pairs = enumerate(zip(split(a), past, strict=False), 1)
-        return total(weight(j / k) * times(aj, y) for j, (aj, y) in pairs)
-
-    return recurrence(padded(source, order), a.shape[DEGREE], feedback)
+    return recurrence(padded(source, order), a, lambda a, ratio, y: weight(ratio) * times(a, y))
 
 
 def _relative(u0: Array, u: Array, margin: Array, exact: bool = False) -> Array:
@@ -158,10 +166,5 @@ def rotation(odd: Array, even: Array, a: Array, sign: int, order: int) -> Array:
     """The stacked terms of s and c with ``s′ = c a′``, ``c′ = sign s a′`` and these values."""
     a = a[None]
     signs = np.reshape([1.0, sign], (2,) + (1,) * (a.ndim - 1))
-
-    def feedback(k: Any, past: list[Array]) -> Array:
-        pairs = enumerate(zip(split(a), past, strict=False), 1)
-        return signs * total(j / k * times(aj, y[::-1]) for j, (aj, y) in pairs)
-
-    source = jnp.stack([even, sign * odd]) * a
-    return recurrence(padded(source, order), a.shape[DEGREE], feedback)
+    source = padded(jnp.stack([even, sign * odd]) * a, order)
+    return recurrence(source, a, lambda a, ratio, y: signs * ratio * times(a, y[::-1]))

@@ -53,12 +53,12 @@ def _det(a: Array) -> Array:
         a = lax.linalg.triangular_solve(lower, a, left_side=True, lower=True, unit_diagonal=True)
         swaps = pivots != lax.broadcasted_iota(pivots.dtype, pivots.shape, pivots.ndim - 1)
         sign = 1.0 - 2 * (swaps.sum(-1) % 2)
-    minors, smaller = a[..., 0, :], [(j,) for j in range(n)]
+    minors = a[..., 0, :]
     for row in range(1, n):
-        subsets = list(itertools.combinations(range(n), row + 1))
+        smaller, subsets = (list(itertools.combinations(range(n), k)) for k in (row, row + 1))
         rest = [[smaller.index(s[:j] + s[j + 1 :]) for j in range(row + 1)] for s in subsets]
         products = a[..., row, np.array(subsets)] * minors[..., np.array(rest)]
-        minors, smaller = products @ (-1.0) ** np.arange(row, 2 * row + 1), subsets
+        minors = products @ (-1.0) ** np.arange(row, 2 * row + 1)
     return sign * minors[..., 0]
 
 

@@ -16,10 +16,11 @@ from pbnf_jax.jet.tangent import is_inexact
 from pbnf_jax.jet.values import DEGREE, Series, degree_of, nearby_of, padded, value_of
 
 # Steps whose parameters hold just as well when the operands have three more axes at the end.
-_UNCHANGED = ("neg", "real", "imag", "conj", "squeeze", "concatenate", "stack", "unstack", "split")
-_UNCHANGED += ("rev", "cumsum")
-_MAPPED = ("gather", "scatter", "scatter-add", "scatter-sub", "dynamic_slice", "fft", "tile")
-_MAPPED += ("dynamic_update_slice", "reduce_window_sum", "complex")
+_UNCHANGED = {"neg", "real", "imag", "conj", "squeeze", "rev", "cumsum"}
+_UNCHANGED |= {"concatenate", "stack", "unstack", "split"}
+# Steps that need vmap for those axes.
+_MAPPED = {"gather", "scatter", "scatter-add", "scatter-sub", "fft", "tile", "complex"}
+_MAPPED |= {"dynamic_slice", "dynamic_update_slice", "reduce_window_sum"}
 # A sum of up to this many arrays is written out, so that it vectorises along the directions.
 SHORT_SUM = 8
 

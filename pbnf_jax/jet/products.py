@@ -13,8 +13,8 @@ from pbnf_jax.jet.rules import Jet, terms_rule
 from pbnf_jax.jet.values import DEGREE, PLANE, Series, padded, value_of, wide
 
 
-def multiply(jet: Jet, a0: Array, a: Array | None, b0: Array, b: Array | None) -> Array:
-    """The terms of a product, from the values and terms of its factors. A constant has no terms."""
+def multiply(jet: Jet, a0: Array, a: Any, b0: Array, b: Any) -> Array:
+    """The terms of a product, from the values and terms of its factors. A constant has None."""
     if a is None or b is None:
         return wide(a0) * b if a is None else a * wide(b0)
     return product(wide(a0), a, wide(b0), b, order=jet.order)
@@ -63,7 +63,7 @@ def _dot(jet: Jet, step: Step, y: Array, a: Any, b: Any) -> Array:
     length = math.prod(dot.shapes[0][i] for i in dot.summed[0])
     if length > SHORT_SUM and not (isinstance(a, Series) and isinstance(b, Series)):
         return _bilinear(jet, step, y, a, b)
-    factors = [
+    factors: list[Any] = [
         None if part is None else dot.arrange(side, part.astype(y.dtype))
         for side, operand in enumerate((a, b))
         for part in parts(operand)

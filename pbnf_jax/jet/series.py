@@ -20,7 +20,7 @@ def generic_offsets(n: int) -> np.ndarray:
 
 
 def as_planes(directions: Any) -> Any:
-    """From axes (..., direction, variable) to real numbers with (..., variable, plane, direction)."""
+    """From axes (..., direction, variable) to reals with (..., variable, plane, direction)."""
     xp: Any = np if isinstance(directions, np.ndarray) else jnp
     parts = [directions.real, directions.imag] if jnp.iscomplexobj(directions) else [directions]
     return xp.stack([part.mT for part in parts], -2).astype(float)
@@ -31,11 +31,13 @@ def start(x: Array, planes: Array, order: int, margin: Any) -> tuple[Jet, Series
     size = jnp.where(x == 0, jnp.abs(planes).max((1, 2), initial=0), jnp.abs(x))
     nearby = lax.stop_gradient(x + size * generic_offsets(x.size) / 128)
     powers = lax.stop_gradient(margin ** np.arange(1.0, order + 1))
-    return Jet(order, *planes.shape[1:], powers), Series(x, planes[:, None], nearby)
+    return Jet(order, planes.shape[1], planes.shape[2], powers), Series(x, planes[:, None], nearby)
 
 
 @jax.jit(static_argnames="order")
-def propagate(program: Program, x: Array, planes: Array, margin: Any, order: int) -> tuple[Array, Array]:
+def propagate(
+    program: Program, x: Array, planes: Array, margin: Any, order: int
+) -> tuple[Array, Array]:
     """The value and the terms of the program's `Series`."""
     jet, line = start(x, planes, max(order, 1), margin)
     (result,) = jet.run(program.graph, [line, *program.numbers()])

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from pbnf_jax.jet.graph import Step, from_function, from_jaxpr
-from pbnf_jax.jet.kernels import kernel, recurrence, split, times, total
+from pbnf_jax.jet.kernels import kernel, recurrence, times
 from pbnf_jax.jet.linear import map_terms
 from pbnf_jax.jet.products import Contraction
 from pbnf_jax.jet.rules import Jet, rule
@@ -83,18 +83,12 @@ def _solve(
     contraction = Contraction(dot)
     matrix = contraction.arrange(side, a.terms)
 
-    def feedback(k: Any, past: list[Array]) -> Array:
-        products = _sum_of_products(matrix, [contraction.arrange(1 - side, y) for y in past])
-        return -inverse(contraction.finish(products))
+    def effect(matrix: Array, ratio: Any, y: Array) -> Array:
+        return -inverse(contraction.finish(times(matrix, contraction.arrange(1 - side, y))))
 
     moved = contraction.finish(matrix * wide(contraction.arrange(1 - side, value)))
     source = jet.terms(b, jet.order) - jet.terms(unknown_nearby(value, moved), jet.order)
-    return unknown_nearby(value, recurrence(inverse(source), degree_of(a), feedback, rolled=True))
-
-
-@kernel()
-def _sum_of_products(matrix: Array, past: list[Array]) -> Array:
-    return total(times(aj, y) for aj, y in zip(split(matrix), past, strict=False))
+    return unknown_nearby(value, recurrence(inverse(source), matrix, effect, rolled=True))
 
 
 @kernel()

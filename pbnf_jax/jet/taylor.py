@@ -12,9 +12,10 @@ from jax import Array
 
 from pbnf_jax.checks.inputs import as_args, as_order, as_vector
 from pbnf_jax.checks.memory import require_memory
+from pbnf_jax.checks.staging import stage_for
 from pbnf_jax.checks.status import PbnfError, is_concrete
 from pbnf_jax.jet.balance import PROBE_ORDER, balanced_scales, generic_step, monomials_of
-from pbnf_jax.jet.expand import expand
+from pbnf_jax.jet.expand import expand, widest
 from pbnf_jax.jet.explain import diagnose
 from pbnf_jax.jet.program import Program, trace
 from pbnf_jax.jet.series import generic_offsets, series
@@ -24,6 +25,9 @@ from pbnf_jax.polynomial.polynomial import Polynomial
 
 # Above this order, real directions lose more digits than complex ones.
 _REAL_ORDER = 8
+# From this many terms in an array, a plain call runs long enough to be worth optimising.
+_HEAVY = 20_000
+_OVERFLOW = "The Taylor coefficients overflow. Lower the order, or rescale the variables."
 
 
 def taylor(
@@ -66,10 +70,7 @@ def taylor(
     return Polynomial(coefficients, n, order, program.shape)
 
 
-_OVERFLOW = "The Taylor coefficients overflow. Lower the order, or rescale the variables."
-
-
-@jax.jit(static_argnames="order")
+@stage_for(lambda program, x, order: order * count(x.size, order) * widest(program) > _HEAVY)
 def _by_jet(program: Program, x: Array, order: int) -> Array:
     if not order:
         return _finite_or_nan(program(x)[None])
@@ -87,7 +88,7 @@ def _by_jet(program: Program, x: Array, order: int) -> Array:
     return _finite_or_nan(scaled * factors.reshape(-1, *[1] * len(program.shape)))
 
 
-@jax.jit(static_argnames="order")
+@stage_for(lambda program, x, order: x.size**order * widest(program) > _HEAVY)
 def _by_jacfwd(program: Program, x: Array, order: int) -> Array:
     def tensors(x: Array, degree: int) -> list[Array]:
         """The derivatives up to this degree, each flat along its last axis."""

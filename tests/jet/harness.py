@@ -5,23 +5,13 @@ import functools
 import jax
 import numpy as np
 
+from pbnf_jax.checks.staging import compiler_options
 from pbnf_jax.jet.program import trace
 from pbnf_jax.jet.series import series
 
 
-@functools.cache
-def _options():
-    options = {"xla_backend_optimization_level": 0}
-    older = options | {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: (), compiler_options=older).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return options
-    return older
-
-
 def quick_jit(f, **options):
-    return jax.jit(f, compiler_options=_options(), **options)
+    return jax.jit(f, compiler_options=compiler_options(optimise=False), **options)
 
 
 @functools.cache

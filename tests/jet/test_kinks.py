@@ -21,6 +21,7 @@ ROUGH = {
     "root of a high power": lambda x: jnp.sqrt(x[0] ** 6),
     "fractional power": lambda x: (x @ x) ** 1.5,
     "maximum": lambda x: jnp.maximum(x[0], x[1]),
+    "maximum with a kink": lambda x: jnp.maximum(0, jnp.abs(x[0])),
     "min": jnp.min,
     "argmax": lambda x: jnp.array([1.0, 2.0])[jnp.argmax(x)],
     "sort": lambda x: jnp.sort(x)[0],
@@ -95,6 +96,7 @@ def test_the_explanation_names_the_operation(f, status, words):
     found, message = diagnose(trace(f, x), x, 2)
     assert found == status
     assert words in message
+    assert "test_kinks.py" in message
 
 
 def test_a_smooth_function_needs_no_explanation():

@@ -72,7 +72,7 @@ def large_and_iterative_solves(x):
 
 def determinants(x):
     singular = jnp.diag(x - np.array([0.3, 0, 0, 0]))[::-1]
-    regular = [jnp.linalg.det(matrix(x, n)) for n in (2, 3, 4)]
+    regular = [jnp.linalg.det(matrix(x, n) / 3) for n in (2, 3, 4)]
     return [*regular, jnp.linalg.det(singular), jnp.linalg.slogdet(matrix(x))[1]]
 
 
