@@ -29,7 +29,11 @@ def kernel(*static: str) -> Callable[[Callable[..., Array]], Callable[..., Array
     """
 
     def decorate(f: Callable[..., Array]) -> Callable[..., Array]:
-        jitted = jax.jit(f, static_argnames=static)
+        @jax.jit(static_argnames=static)
+        @functools.wraps(f)
+        def jitted(*args: Any, **kwargs: Any) -> Array:
+            # Reverse mode keeps only the operands: each stored intermediate would cost a kernel.
+            return jax.checkpoint(functools.partial(f, **kwargs), prevent_cse=False)(*args)
 
         @functools.wraps(f)
         def call(*args: Any, **kwargs: Any) -> Array:
