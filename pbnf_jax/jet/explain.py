@@ -25,7 +25,7 @@ _KINKS = {
     name: advice
     for names, advice in {
         ("sqrt", "rsqrt", "cbrt"): ("a `sqrt` or `norm` of zero", _ROOT),
-        ("pow", "fractional_pow"): ("a fractional power (`**`) of zero", _ROOT),
+        ("pow", "fractional_pow"): ("a real power (`**`) of zero or of a negative number", _ROOT),
         ("abs",): ("`abs` of zero", "Write x**2 for abs(x)**2, and (z * z.conj()).real for |z|²."),
         ("max", "reduce_max", "argmax", "cummax"): ("a `max` or `clip` at a tie", _BRANCH),
         ("min", "reduce_min", "argmin", "cummin", "clamp"): ("a `min` or `clip` at a tie", _BRANCH),
@@ -115,7 +115,10 @@ def _describe(step: Step) -> str:
     inside = Graph((), {}, (step,), (), ()).walk()
     found = list(dict.fromkeys(_KINKS[each.name] for each in inside if each.name in _KINKS))
     if not found:
-        return f"`{step.name}`{_place(step)} is singular there. Move the point, or rewrite it."
+        return (
+            f"`{step.name}`{_place(step)} is singular there, or its derivatives overflow. Move the "
+            "point, or rescale the variables."
+        )
     within = "" if step.name in _KINKS else f" inside `{step.name}`"
     names, advice = zip(*found, strict=True)
     return f"it has {', or '.join(names)}{within}{_place(step)}. {advice[0]}"

@@ -27,7 +27,10 @@ from pbnf_jax.polynomial.polynomial import Polynomial
 _REAL_ORDER = 8
 # From this many terms in an array, a plain call runs long enough to be worth optimising.
 _HEAVY = 20_000
-_OVERFLOW = "The Taylor coefficients overflow. Lower the order, or rescale the variables."
+_UNEXPLAINED = {
+    "jet": "The Taylor coefficients overflow. Lower the order, or rescale the variables.",
+    "jacfwd": 'Nested jacfwd gives NaN or overflows, although f is smooth. Use method="jet".',
+}
 
 
 def taylor(
@@ -66,7 +69,7 @@ def taylor(
     coefficients = (_by_jet if method == "jet" else _by_jacfwd)(program, x, order)
     if is_concrete(coefficients) and np.isnan(coefficients).any():
         status, message = diagnose(program, x, order)
-        raise PbnfError(message or _OVERFLOW, status)
+        raise PbnfError(message or _UNEXPLAINED[method], status)
     return Polynomial(coefficients, n, order, program.shape)
 
 
@@ -94,7 +97,12 @@ def _by_jacfwd(program: Program, x: Array, order: int) -> Array:
         """The derivatives up to this degree, each flat along its last axis."""
         if not degree:
             return [program(x)[..., None]]
-        top, lower = jax.jacfwd(lambda x: ((t := tensors(x, degree - 1))[-1], t), has_aux=True)(x)
+
+        def below(x: Array) -> tuple[Array, list[Array]]:
+            lower = tensors(x, degree - 1)
+            return lower[-1], lower
+
+        top, lower = jax.jacfwd(below, has_aux=True)(x)
         return [*lower, top.reshape(*program.shape, -1)]
 
     parts = []
