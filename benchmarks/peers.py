@@ -64,7 +64,9 @@ def maps(order: int, count: int) -> Figures:
     points = np.random.default_rng(0).uniform(-1e-2, 1e-2, (count, 6)).astype(complex)
 
     def work() -> Any:
-        return [_evaluate_transform(back, _evaluate_transform(out, w, layout), layout) for w in points]
+        return [
+            _evaluate_transform(back, _evaluate_transform(out, w, layout), layout) for w in points
+        ]
 
     _, later, result = timed(work)
     return {"later": later / count, "error": float(np.abs(result - points).max() / 1e-2)}
@@ -75,7 +77,9 @@ def quartic() -> Figures:
 
     from celmech.poisson_series import PoissonSeries, PSTerm, birkhoff_normalize
 
-    quadratic = {(*unit, *unit): rate for unit, rate in zip(np.eye(4, dtype=int), RATES, strict=True)}
+    quadratic = {
+        (*unit, *unit): rate for unit, rate in zip(np.eye(4, dtype=int), RATES, strict=True)
+    }
     terms = defaultdict(list)
     for powers, value in (quadratic | dense_quartic()).items():
         terms[sum(powers)].append(PSTerm(value, powers[:4], powers[4:], [], []))

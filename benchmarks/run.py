@@ -25,7 +25,9 @@ def _job(python: str | Path, script: str, name: str, *args: Any) -> Figures:
     with tempfile.TemporaryDirectory() as folder:
         fresh = {"NUMBA_CACHE_DIR": folder, "JAX_ENABLE_COMPILATION_CACHE": "false"}
         command, start = [python, HERE / script, name, json.dumps(args)], time.perf_counter()
-        done = subprocess.run(command, cwd=folder, env=os.environ | fresh, capture_output=True, text=True)
+        done = subprocess.run(
+            command, cwd=folder, env=os.environ | fresh, capture_output=True, text=True
+        )
     if done.returncode:
         sys.exit(f"{script} {name} failed:\n{done.stderr}")
     return json.loads(done.stdout.splitlines()[-1]) | {"process": time.perf_counter() - start}

@@ -87,7 +87,10 @@ def _compute(options: Namespace) -> pb.NormalForm:
         args = (momentum if values is None else values[0],)
         h, z = system.hamiltonian, pb.relative_equilibrium(system, *args, options.guess or guess).z
     else:
-        h, args = _load(options.system), (*([] if values is None else values[:1]), *(options.args or ()))
+        h, args = (
+            _load(options.system),
+            (*([] if values is None else values[:1]), *(options.args or ())),
+        )
         z = pb.find_equilibrium(h, options.guess, args).z
     resonances = options.resonance or ()
     if values is None:

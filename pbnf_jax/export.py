@@ -73,7 +73,9 @@ def _members(forms: NormalForm) -> dict[str, np.ndarray]:
     table: dict[str, Any] = {}
     if flat.parameters is not None:
         single = flat.parameters.ndim == 1
-        table = {"parameter": flat.parameters} if single else _numbered("parameter", flat.parameters)
+        table = (
+            {"parameter": flat.parameters} if single else _numbered("parameter", flat.parameters)
+        )
     table |= {"status": flat.status} | _numbered("z", flat.z) | _numbered("kind", flat.kinds)
     polynomial = flat.polynomial
     for powers, column in zip(polynomial.exponents, polynomial.coefficients.T, strict=True):

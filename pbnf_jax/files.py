@@ -30,7 +30,9 @@ def load(path: archive.FilePath) -> NormalForm | CenterManifold | Branch:
         return read_branch(contents)
     for result in (NormalForm, CenterManifold):
         if kind == result._KIND:
-            return jax.device_put(result(Transform.from_arrays(contents), contents.get("parameters")))
+            return jax.device_put(
+                result(Transform.from_arrays(contents), contents.get("parameters"))
+            )
     raise PbnfError(
         f"{path} holds a {kind!r}, which is not a result. To read a sweep's folder, call sweep "
         "with it again."

@@ -88,7 +88,9 @@ def errors(validity: Validity, ax: Any = None) -> Any:
     """The relative error against the radius, for each order, above the level of rounding."""
     ax = _axes(ax)
     shown = (validity.errors > validity.rounding) & (validity.errors < 1)
-    colors = import_extra("matplotlib", "plot").colormaps["viridis"](np.linspace(0, 0.9, len(shown)))
+    colors = import_extra("matplotlib", "plot").colormaps["viridis"](
+        np.linspace(0, 0.9, len(shown))
+    )
     for order, row, mask, color, style in zip(
         validity.orders, validity.errors, shown, colors, _styles(), strict=False
     ):

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy import special
 
 from pbnf_jax.checks.extras import import_extra
 from pbnf_jax.checks.inputs import as_points
@@ -84,12 +83,15 @@ def from_sympy(
         for number in expression.atoms(sympy.Float, sympy.Integer)
         if number.is_Float or abs(number) >= 2**53
     }
+    special = import_extra("jax.scipy.special", "sympy")
     modules = ["jax", {name: getattr(special, name) for name in ("erf", "erfc", "gamma")}]
     function = sympy.lambdify([*dummies.values()], expression.xreplace(numbers), modules, cse=True)
 
     def h(z: Any, *args: Any) -> Array:
         if len(args) != len(parameters):
             raise PbnfError(f"Expected args for {list(parameters)}, but got {len(args)}.")
-        return jnp.asarray(function(*jnp.unstack(as_points(z, len(variables), "z"), axis=-1), *args))
+        return jnp.asarray(
+            function(*jnp.unstack(as_points(z, len(variables), "z"), axis=-1), *args)
+        )
 
     return h

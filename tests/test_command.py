@@ -51,7 +51,9 @@ def test_function_in_a_file(pbnf):
 
 
 def test_sweep_marks_the_member_past_the_fold(pbnf):
-    code, out, _ = pbnf("model.py:tilted --guess 1 0 --sweep 0 0.6 3 --args 1 --json --output a.csv")
+    code, out, _ = pbnf(
+        "model.py:tilted --guess 1 0 --sweep 0 0.6 3 --args 1 --json --output a.csv"
+    )
     columns = json.loads(out)
     assert (code, columns["status"], columns["I1"][2]) == (0, [0, 0, pb.Status.OFF_BRANCH], None)
     np.testing.assert_allclose(columns["I1"][:2], np.sqrt([2, 0.4 + 0.4**0.5]), rtol=1e-14)
@@ -83,14 +85,18 @@ def test_errors_are_one_line(pbnf, line, message):
 
 def test_help_and_version_do_not_import_jax():
     for flag, expected in (("--help", "usage: pbnf"), ("--version", "pbnf 0.")):
-        code = f"import sys; sys.modules['jax'] = None; import pbnf_command as c; c.main([{flag!r}])"
+        code = (
+            f"import sys; sys.modules['jax'] = None; import pbnf_command as c; c.main([{flag!r}])"
+        )
         assert subprocess.check_output([sys.executable, "-c", code], text=True).startswith(expected)
 
 
 def test_second_run_comes_from_the_compilation_cache(tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
     unset = "XLA_FLAGS", "JAX_COMPILATION_CACHE_DIR"
-    env = {k: v for k, v in os.environ.items() if k not in unset} | {"XDG_CACHE_HOME": str(tmp_path)}
+    env = {k: v for k, v in os.environ.items() if k not in unset} | {
+        "XDG_CACHE_HOME": str(tmp_path)
+    }
     entries = []
     for depth in (2, 8):
         line = f"-m pbnf_jax model.py:tilted --guess 1 0 --args 0 {depth} --json"

@@ -85,7 +85,9 @@ def test_every_truncation_is_refused(tmp_path):
 )
 def test_altered_files_are_refused(changes, message, tmp_path):
     with np.load(DATA / "format-1-normal-form.npz") as file:
-        arrays = {name: value for name, value in (dict(file) | changes).items() if value is not None}
+        arrays = {
+            name: value for name, value in (dict(file) | changes).items() if value is not None
+        }
     np.savez(tmp_path / "altered.npz", **arrays)
     with pytest.raises(pb.PbnfError, match=message):
         pb.load(tmp_path / "altered.npz")

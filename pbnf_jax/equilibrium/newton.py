@@ -123,7 +123,10 @@ def iterate(program: Program, guess: Array, max_steps: int = _MAX_STEPS) -> Crit
     allowed = jnp.where((point.hessian != 0).any(axis=1), tolerance / point.scale, 0)
     stranded = point.singular & (left > allowed).any()
     status = first_failure(
-        (~jnp.isfinite(point.energy + point.gradient.sum() + point.hessian.sum()), Status.NOT_FINITE),
+        (
+            ~jnp.isfinite(point.energy + point.gradient.sum() + point.hessian.sum()),
+            Status.NOT_FINITE,
+        ),
         (~(settled | (_size(step / unit) <= tolerance)) | stranded, Status.NOT_CONVERGED),
     )
     uncertainty = 4 * (jnp.abs(step) + _EPS * jnp.abs(point.z))

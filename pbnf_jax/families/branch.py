@@ -1,6 +1,7 @@
 """A branch of equilibria, and its continuation."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -42,6 +43,10 @@ class _Job(NamedTuple):
             np.array(column) for column in zip(*points, strict=True)
         )
         y, regular = x * self.curve.sizes, regular[:, None]
+        # A focus-focus mode stands for both α ± iβ. It keeps the sign that it had as a centre.
+        for before, now in itertools.pairwise(eigenvalues):
+            flipped = (now.real != 0) & (before.imag * now.imag < 0)
+            now[flipped] = now[flipped].conj()
         for bound in self.bounds:
             y[np.abs(y[:, -1] - bound) <= 1e-14 * max(abs(bound), self.curve.sizes[-1]), -1] = bound
         return Branch(
@@ -224,7 +229,9 @@ def read_branch(contents: archive.Contents) -> Branch:
     """The inverse of `Branch.save`."""
     length, n, count = len(contents["z"]), contents["z"].shape[-1], contents["event_kind"].size
     rows = [(), (n,), (), (n // 2,), (n // 2,), (n // 2,)]
-    contents.require_shapes({name: (length, *row) for name, row in zip(_COLUMNS, rows, strict=True)})
+    contents.require_shapes(
+        {name: (length, *row) for name, row in zip(_COLUMNS, rows, strict=True)}
+    )
     fields = {"kind": (), "parameter": (), "z": (n,), "error": (), "index": (), "vector": (n // 2,)}
     contents.require_shapes({f"event_{name}": (count, *row) for name, row in fields.items()})
     events = tuple(

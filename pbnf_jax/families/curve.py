@@ -58,7 +58,9 @@ class Curve:
             change = np.abs(unit.evaluate(x + length * direction)[2][:, :-1] - hessian).max()
             if 0.1 < change < 1:
                 break
-            length *= np.clip(np.sqrt(0.3 / max(change, 1e-99)), 0.1, 100) if change < np.inf else 0.1
+            length *= (
+                np.clip(np.sqrt(0.3 / max(change, 1e-99)), 0.1, 100) if change < np.inf else 0.1
+            )
         else:
             length = fallback
         return cls(family, np.append(length * scale, span), length**2)
@@ -102,7 +104,11 @@ class Curve:
         nearby = np.eye(len(jacobian)) if reference is None else reference
         spectrum = _spectrum(self._hessian(jacobian), nearby, reference is None)
         return Point(
-            x, tangent * np.copysign(1, tangent @ heading), energy, jacobian, *jax.device_get(spectrum)
+            x,
+            tangent * np.copysign(1, tangent @ heading),
+            energy,
+            jacobian,
+            *jax.device_get(spectrum),
         )
 
 

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 from numpy.polynomial import polynomial
 
 from pbnf_jax.equilibrium.modes import CENTER, FOCUS
@@ -116,8 +115,15 @@ def _turns(a: Point, b: Point) -> bool:
 def _singular_fractions(a: Point, b: Point) -> list[float]:
     """Where a blend of the two Hessians is singular. No determinant need change sign."""
     with np.errstate(all="ignore"):
-        ratios = scipy.linalg.eigvals(b.jacobian[:, :-1], a.jacobian[:, :-1])
+        ratios = _pencil(b.jacobian[:, :-1], a.jacobian[:, :-1])
     return [1 / (1 - ratio) for ratio in ratios.real if -np.inf < ratio < 0]
+
+
+def _pencil(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The numbers r for which a - r b is singular."""
+    from scipy.linalg import eigvals  # slow to import
+
+    return eigvals(a, b)
 
 
 def _collisions(a: Point, b: Point) -> list[float]:
@@ -191,7 +197,7 @@ def _zero(curve: Curve, fraction: float) -> Locator:
         for _ in range(8):
             slope = (hessian(s + 0.01 * span) - hessian(s - 0.01 * span)) / (0.02 * span)
             with np.errstate(all="ignore"):
-                shifts = scipy.linalg.eigvals(hessian(s), -slope)
+                shifts = _pencil(hessian(s), -slope)
                 shift = shifts[np.argmin(np.nan_to_num(np.abs(shifts), nan=np.inf))]
             s += shift.real
             if not low - span < s < high + span:

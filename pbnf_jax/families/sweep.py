@@ -170,7 +170,9 @@ def _lay_anchors(family: Family, point: CriticalPoint, table: Any, size: int) ->
     targets = finite[by_distance[np.linspace(0, len(table) - 1, rounds * size).astype(int)]]
 
     def lay(anchors: Anchor, slots: Any) -> tuple[Anchor, None]:
-        ends = _walk_all(family, anchors, widths, array_module(slots, targets).asarray(targets)[slots], np.True_)
+        ends = _walk_all(
+            family, anchors, widths, array_module(slots, targets).asarray(targets)[slots], np.True_
+        )
         return _store(anchors, slots, ends), None
 
     anchors, slots = _first_anchors(table[0], point, rounds * size), np.arange(rounds * size)

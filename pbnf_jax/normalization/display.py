@@ -5,10 +5,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from pbnf_jax.normalization.report import Report
+
 if TYPE_CHECKING:
     from pbnf_jax.normalization.form import NormalForm
 
 SHOWN_DIGITS = 12
+_ROUNDING = 1e-3  # of the cautious noise level that decisions use
 
 
 class Term(NamedTuple):
@@ -24,12 +27,16 @@ class Term(NamedTuple):
     phase: float | None = None
 
 
-def list_terms(form: "NormalForm") -> Iterator[Term]:
-    """The energy, the terms in the actions that are not zero, and the resonant terms."""
-    polynomial = form.polynomial
-    for powers, value in zip(polynomial.exponents, polynomial.coefficients.tolist(), strict=True):
-        if value or not powers.any():
-            yield Term(value, {"I": 2 * powers})
+def list_terms(form: "NormalForm", rounded: bool = False) -> Iterator[Term]:
+    """The energy, the terms in the actions that are not zero, and the resonant terms.
+
+    If ``rounded``, terms that are no more than rounding error count as zero.
+    """
+    powers, values = form.polynomial.exponents, np.asarray(form.polynomial.coefficients)
+    floor = _ROUNDING * Report(form._transform).action_noise(powers) if rounded else 0
+    shown = (powers.sum(axis=1) < 2) | ~(np.abs(values) <= floor)
+    for row, value in zip(powers[shown], values[shown].tolist(), strict=True):
+        yield Term(value, {"I": 2 * row})
     hyperbolic = np.array(form.kinds) != "center"
     for vector, degrees, amplitude, phase in form.resonant_terms():
         if np.array(vector)[hyperbolic].any() or (
@@ -102,7 +109,7 @@ def _lines(form: "NormalForm", style: _Style, digits: int | None) -> Iterator[st
     def signed(value: float) -> str:
         return f"{'-' if value < 0 else '+'} {number(abs(value))}"
 
-    for index, (coefficient, factors, vector, phase) in enumerate(list_terms(form)):
+    for index, (coefficient, factors, vector, phase) in enumerate(list_terms(form, bool(digits))):
         names = (product_name(doubled, name, style is _LATEX) for name, doubled in factors.items())
         product = " ".join(filter(None, names))
         if phase is not None:

@@ -79,8 +79,12 @@ class Report:
         mirrors = table.mirror(self.transform.kind_codes, rows)
         values = unfold(folded[rows], folded[mirrors])
         present = np.abs(values) > _NOISE * self.largest[rows]
+        # A phase of π must not turn into -π at the whim of rounding.
+        values = np.where(np.abs(values.imag) < _NOISE * np.abs(values), values.real, values)
         found = []
-        for row, mirror, value in zip(rows[present], mirrors[present], values[present], strict=True):
+        for row, mirror, value in zip(
+            rows[present], mirrors[present], values[present], strict=True
+        ):
             if (_integers(table.vectors[row]), row) >= (_integers(table.vectors[mirror]), mirror):
                 powers = table.powers[row]
                 amplitude = abs(value) / np.prod(scales**powers) * (1 if row == mirror else 2)

@@ -23,11 +23,11 @@ from pbnf_jax.checks.status import (
 from pbnf_jax.equilibrium.diagonalize import Spectrum, diagonalize, real_matrix
 from pbnf_jax.equilibrium.find import trace_hamiltonian
 from pbnf_jax.equilibrium.implicit import implicit, newton
-from pbnf_jax.equilibrium.tracking import relabel
 from pbnf_jax.equilibrium.modes import eigenvalues
 from pbnf_jax.equilibrium.newton import CriticalPoint
-from pbnf_jax.jet.program import Program
+from pbnf_jax.equilibrium.tracking import relabel
 from pbnf_jax.jet.explain import diagnose
+from pbnf_jax.jet.program import Program
 from pbnf_jax.normalization.expansion import Expansion, Site, expansion
 from pbnf_jax.normalization.lie import lie_series, table_bytes
 from pbnf_jax.normalization.resonance import InvariantCenter, Resonances
@@ -82,7 +82,12 @@ def normalize_at(
 
 
 def _stages(
-    program: Program, z: Array, point: CriticalPoint, reference: Array | None, rule: Rule, order: int
+    program: Program,
+    z: Array,
+    point: CriticalPoint,
+    reference: Array | None,
+    rule: Rule,
+    order: int,
 ) -> Transform:
     """Each stage is compiled apart, so that only two of them depend on the user's function."""
     spectrum = _linearize(point, reference)

@@ -79,7 +79,9 @@ class SweptForms(Forms):
 
     def gradient(self, form: Array, degree: Array | int) -> Array:
         evaluate = self._lines.blocks(self._basis.to_values)
-        first = np.array([evaluate, self._lines.blocks(self._basis.to_values, self._basis.derivative)])
+        first = np.array(
+            [evaluate, self._lines.blocks(self._basis.to_values, self._basis.derivative)]
+        )
 
         def row(i: Array) -> Array:
             """Row 0 evaluates the form; row i differentiates along axis i - 1 first."""

@@ -39,7 +39,9 @@ class Grid:
         n, order = self.n, self.order
         if is_small(n, order):
             matrices = (interpolation_matrix(n, k, self.real) for k in range(order + 1))
-            parts = [multiply(matrix, values[k, : len(matrix)]) for k, matrix in enumerate(matrices)]
+            parts = [
+                multiply(matrix, values[k, : len(matrix)]) for k, matrix in enumerate(matrices)
+            ]
             return jnp.concatenate(parts)
         lines, runs, cells, packed = self._sweeps
         return take(lines.sweep(take(values.ravel(), cells), *runs), packed)

@@ -50,7 +50,10 @@ def test_true_orbits_cross_the_dividing_surface_once(state, forward, sign):
 
 
 def test_stable_manifold_falls_in_and_the_unstable_one_came_from_it(state):
-    for points, time in ((state.stable_manifold(20, 0.01), 1), (state.unstable_manifold(20, 0.01), -1)):
+    for points, time in (
+        (state.stable_manifold(20, 0.01), 1),
+        (state.unstable_manifold(20, 0.01), -1),
+    ):
         w = np.asarray(state.form.to_normal(orbits(points, [time])))[0]
         np.testing.assert_allclose(np.hypot(w[:, 0], w[:, 3]), 0.01 * np.exp(-2.93), rtol=0.01)
 

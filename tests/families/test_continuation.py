@@ -18,7 +18,9 @@ def named(branch, kind):
 
 def sides(z):
     base, height, angle = z[..., 0] * np.sqrt(2), z[..., 1] * np.sqrt(1.5), z[..., 2]
-    legs = [np.hypot(height * np.cos(angle) + s * base / 2, height * np.sin(angle)) for s in (1, -1)]
+    legs = [
+        np.hypot(height * np.cos(angle) + s * base / 2, height * np.sin(angle)) for s in (1, -1)
+    ]
     return np.sort([base, *legs], axis=0).T
 
 
@@ -31,7 +33,10 @@ def morse_branch():
 def test_morse_events(morse_branch):
     found = [event for event in morse_branch.events if event.kind != "resonance"][:3]
     assert [event.kind for event in found] == ["zero-eigenvalue", "hamiltonian-hopf", "fold"]
-    errors = [e.parameter - p for e, p in zip(found, (20.8345805351, 21.534716, 21.8770014628), strict=True)]
+    errors = [
+        e.parameter - p
+        for e, p in zip(found, (20.8345805351, 21.534716, 21.8770014628), strict=True)
+    ]
     assert (np.abs(errors) < [1e-9, 1e-6, 1e-10]).all()
     assert all(event.error < 1e-8 for event in found)
     np.testing.assert_allclose(sides(found[2].z), REFERENCES["three_body_fold"]["side"], atol=1e-9)
@@ -40,7 +45,9 @@ def test_morse_events(morse_branch):
 def test_morse_branch_is_the_closed_form_and_its_resonance_is_no_event(morse_branch):
     side = sides(morse_branch.z)
     e = np.exp(6 - side)
-    np.testing.assert_allclose(np.sqrt(6 * side**3 * (e - e**2)).T, [morse_branch.parameters] * 3, rtol=1e-9)
+    np.testing.assert_allclose(
+        np.sqrt(6 * side**3 * (e - e**2)).T, [morse_branch.parameters] * 3, rtol=1e-9
+    )
     assert morse_branch.reason == "left-interval"
     assert (1, 2, -1, 0) not in [event.vector for event in morse_branch.events]
     # The modes keep their labels, and so the resonance, although ω₂ falls through ω₁ and zero.

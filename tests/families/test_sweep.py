@@ -26,11 +26,15 @@ def test_unsorted_members_stay_on_the_branch_or_say_why_not(compilations):
     forces = np.concatenate([[0, np.nan, 0.5 - 1e-7], np.random.default_rng(0).uniform(-9, 1, 300)])
     forms = pb.sweep(tilted, [1.1, 0], forces, 4)
     np.testing.assert_array_equal(forms.ok, forces < 0.5)
-    np.testing.assert_allclose(forms.frequencies[forms.ok, 0], frequency(forces[forces < 0.5]), rtol=1e-8)
+    np.testing.assert_allclose(
+        forms.frequencies[forms.ok, 0], frequency(forces[forces < 0.5]), rtol=1e-8
+    )
     assert set(forms.status[forces > 0.5].tolist()) == {pb.Status.OFF_BRANCH}
     assert forms.status[1] == pb.Status.NOT_FINITE
     single = pb.normal_form(tilted, forms.z[5], 4, (forces[5],))
-    np.testing.assert_allclose(forms[5].polynomial.coefficients, single.polynomial.coefficients, rtol=1e-12)
+    np.testing.assert_allclose(
+        forms[5].polynomial.coefficients, single.polynomial.coefficients, rtol=1e-12
+    )
     compilations.clear()
     pb.sweep(tilted, [1, 0], [0.1, 0.2, 0.3], 4)
     assert compilations == []
@@ -49,7 +53,12 @@ def test_gradient_ignores_a_member_past_the_fold():
 
 def test_labels_follow_modes_through_a_crossing_on_a_grid():
     def h(z, p):
-        turn = jnp.array([[jnp.cos(p["angle"]), jnp.sin(p["angle"])], [-jnp.sin(p["angle"]), jnp.cos(p["angle"])]])
+        turn = jnp.array(
+            [
+                [jnp.cos(p["angle"]), jnp.sin(p["angle"])],
+                [-jnp.sin(p["angle"]), jnp.cos(p["angle"])],
+            ]
+        )
         x, y = turn @ z[:2]
         return (z[2:] @ z[2:] + (p["rate"] * x) ** 2 + y**2) / 2 + x**4
 

@@ -119,7 +119,9 @@ def test_hanging_spherical_pendulum_holds_the_plane_one():
 
 def test_batch_of_mixed_kinds_equals_plain_calls():
     cases = np.array([[1.0, 0.3], [1.0, 0.0], [-1.0, 0.0], [0.0, 0.0], [0.0, 0.5]])
-    solve = jax.jit(jax.vmap(lambda a: pb.normal_form(spherical_pendulum, np.zeros(4), 6, tuple(a))))
+    solve = jax.jit(
+        jax.vmap(lambda a: pb.normal_form(spherical_pendulum, np.zeros(4), 6, tuple(a)))
+    )
     forms = solve(cases)
     assert forms.status.tolist() == [0, 0, 0, pb.Status.ZERO_EIGENVALUE, pb.Status.JORDAN_BLOCK]
     assert forms.kinds[:4, 0].tolist() == ["focus-focus", "saddle", "center", "unknown"]

@@ -74,7 +74,9 @@ def test_generator_flows_to_the_map(case):
     flow = solve_ivp(
         lambda t, w: symplectic_form(3) @ gradient(w, generator), (0, 1), w, rtol=1e-13, atol=1e-16
     )
-    np.testing.assert_allclose(form.z + form.matrix @ flow.y[:, -1], form.from_normal(w), atol=1e-12)
+    np.testing.assert_allclose(
+        form.z + form.matrix @ flow.y[:, -1], form.from_normal(w), atol=1e-12
+    )
 
 
 def test_frequency_map_gives_the_pendulum_period():

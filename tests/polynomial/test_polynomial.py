@@ -22,7 +22,15 @@ def test_rank_inverts_the_listing(n, order):
 
 @pytest.mark.parametrize(
     ("n", "order", "real"),
-    [(1, 4, True), (2, 0, True), (2, 20, False), (4, 12, False), (8, 4, True), (7, 6, True), (5, 9, False)],
+    [
+        (1, 4, True),
+        (2, 0, True),
+        (2, 20, False),
+        (4, 12, False),
+        (8, 4, True),
+        (7, 6, True),
+        (5, 9, False),
+    ],
 )
 def test_grid_recovers_planted_coefficients(n, order, real):
     powers = exponents_up_to(n, order)
