@@ -8,6 +8,8 @@ if version("jaxlib").startswith("0.10."):
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
+os.environ["MPLBACKEND"] = "Agg"
+
 import jax
 import pytest
 

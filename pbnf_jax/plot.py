@@ -33,7 +33,9 @@ def branch(branch: Branch, component: int | None = None, ax: Any = None) -> Any:
 
     Examples:
         >>> import pbnf_jax as pb
-        >>> fold = pb.continuation(lambda z, f: z[1] ** 2 / 2 + z[0] ** 3 / 3 - f * z[0], [1, 0], 1, -1)
+        >>> def h(z, force):
+        ...     return z[1] ** 2 / 2 + z[0] ** 3 / 3 - force * z[0]
+        >>> fold = pb.continuation(h, [1, 0], 1, -1)
         >>> pb.plot.branch(fold, component=0).get_ylabel()
         'z[0]'
     """

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from pbnf_jax.checks.inputs import as_args, as_phase_point
-from pbnf_jax.checks.staging import Stage
+from pbnf_jax.checks.staging import Stage, is_plain
 from pbnf_jax.checks.status import (
     PbnfError,
     Status,
@@ -19,6 +19,7 @@ from pbnf_jax.checks.status import (
 )
 from pbnf_jax.equilibrium.descent import descend_and_iterate
 from pbnf_jax.equilibrium.implicit import implicit, newton
+from pbnf_jax.equilibrium.linearize import linearize
 from pbnf_jax.jet.explain import explain
 from pbnf_jax.jet.program import Program, trace
 
@@ -90,9 +91,12 @@ def trace_hamiltonian(h: Callable[..., Any], z: Array, args: Sequence[Any]) -> P
 
 def search(program: Program, guess: Array) -> Equilibrium:
     """`find_equilibrium` for a recorded function, reporting failure only in the status."""
-    if is_concrete(program, guess):
-        # The descent is compiled only if it turns out to be needed.
+    if is_plain(program, guess):
+        # A normal form usually follows, and its next stage can be traced while this one compiles.
+        linearize.prepare(newton.prepare(program, guess), None)
         point = newton(program, guess)
+        linearize.wait()
+        # The descent is compiled only if it turns out to be needed.
         if int(point.status) == Status.OK:
             return Equilibrium(point.z, point.energy, point.status)
     return _search(program, guess)

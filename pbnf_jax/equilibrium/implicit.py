@@ -14,7 +14,7 @@ from pbnf_jax.jet.program import Program
 Solver = Callable[[Program, Any], CriticalPoint]
 
 
-def implicit(solver: Solver) -> Solver:
+def implicit(solver: Solver) -> Stage[[Program, Any], CriticalPoint]:
     """Compile a solver, and differentiate its result by dz = -H⁻¹ d(∇h), not its iterations."""
     solve = jax.custom_jvp(solver)
 

@@ -1,8 +1,10 @@
 """Carrying an equilibrium from one parameter to another without leaving its branch.
 
-A few members spread over the sweep are solved first and kept as anchors. Every other member is then a short walk from an anchor, independent of the rest.
+A few members spread over the sweep are solved first and kept as anchors. Every other member
+is then a short walk from an anchor, independent of the rest.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -17,6 +19,7 @@ from pbnf_jax.equilibrium.tracking import followed_matrix
 from pbnf_jax.families.family import Family
 
 ANCHORS = 32
+_LANES = 8  # members that walk together: all wait for the slowest
 _NEWTON_STEPS = 7
 _MAX_CHANGE = 0.1  # of the equilibrated Hessian in one step
 _MAX_TRIES = 2000
@@ -31,23 +34,36 @@ class Anchor(NamedTuple):
     reference: Array  # a symplectic matrix at or near the point, with modes in the first order
 
 
-def walk_all(family: Family, anchors: Anchor, widths: Array, targets: Array, keep: Array) -> Anchor:
-    """Solve each target from its nearest anchor.
+def walk_all(
+    family: Family, anchors: Anchor, widths: Array, targets: Array, slots: Array
+) -> tuple[Anchor, Anchor]:
+    """Solve each target from its nearest anchor. Gives the new table, and the solutions.
 
     Args:
         family: the Hamiltonians.
         anchors: the table.
         widths: the range of each parameter, by which distances are measured.
         targets: axes (member, component).
-        keep: whether the solutions are to be anchors, and so need a reference of their own.
+        slots: for each target, the row of the table that it is to fill, or one past the end.
     """
 
-    def solve(target: Array) -> Anchor:
+    def solve(anchors: Anchor, target: Array, slot: Array) -> Anchor:
         distances = (((anchors.parameter - target[None]) / widths[None]) ** 2).sum(axis=1)
         nearest = jnp.argmin(jnp.where(anchors.point.status == Status.OK, distances, np.inf))
-        return _walk(family, jax.tree.map(lambda leaf: leaf[nearest], anchors), target, keep)
+        start = jax.tree.map(lambda leaf: leaf[nearest], anchors)
+        return _walk(family, start, target, slot < len(distances))
 
-    return jax.vmap(solve)(targets)
+    def abreast(anchors: Anchor, inputs: tuple[Array, Array]) -> tuple[Anchor, Anchor]:
+        ends = jax.vmap(solve, (None, 0, 0))(anchors, *inputs)
+        table = jax.tree.map(
+            lambda old, new: old.at[inputs[1]].set(new, mode="drop"), anchors, ends
+        )
+        return table, ends
+
+    lanes = math.gcd(len(slots), _LANES)
+    inputs = targets.reshape(-1, lanes, len(widths)), slots.reshape(-1, lanes)
+    anchors, ends = jax.lax.scan(abreast, anchors, inputs)
+    return anchors, jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), ends)
 
 
 class _Walk(NamedTuple):

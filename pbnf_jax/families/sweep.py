@@ -10,11 +10,12 @@ from jax import Array
 
 from pbnf_jax.checks.archive import FilePath
 from pbnf_jax.checks.inputs import as_order, as_phase_point
-from pbnf_jax.checks.staging import Stage, stage_for
+from pbnf_jax.checks.staging import Effort, Stage, is_plain, stage_for
 from pbnf_jax.checks.status import PbnfError, Status, array_module, is_concrete, raise_on_failure
-from pbnf_jax.equilibrium.diagonalize import diagonalize, real_matrix
+from pbnf_jax.equilibrium.diagonalize import Spectrum, real_matrix
 from pbnf_jax.equilibrium.find import search
 from pbnf_jax.equilibrium.implicit import newton
+from pbnf_jax.equilibrium.linearize import linearize
 from pbnf_jax.equilibrium.newton import CriticalPoint
 from pbnf_jax.families.chunks import run_chunks
 from pbnf_jax.families.family import Family, Parameters
@@ -79,17 +80,34 @@ def sweep(
     raise_on_failure(start.status, lambda code: f"At the first parameter: {code.message}")
     point = newton(program, start.z)
     size = _block_size(z.size, order)
-    anchors, widths = _lay_anchors(_detached(family), point, _detached(table), size)
+    slots = np.arange(1, 1 + -(-ANCHORS // size) * size).reshape(-1, size)
+    unkept = np.full(size, slots.size + 1)
+    widths, spread = _spread(_detached(table), slots.shape)
+    anchors = _first_anchors(_detached(table[0]), point, slots.size + 1)
+    plain = is_plain(family, table, z)
+    if plain:
+        _, ends = _walk_all.prepare(family, anchors, widths, spread[0], unkept)
+        _normalize_block.prepare(family, spread[0], ends.point, ends.reference, rule, order)
+        for inputs in zip(spread, slots, strict=True):
+            anchors = jax.device_get(_walk_all(family, anchors, widths, *inputs)[0])
+    else:
+        anchors, _ = _walk_all(
+            _detached(family),
+            anchors,
+            widths,
+            jax.lax.collapse(jnp.asarray(spread), 0, 2),
+            slots.ravel(),
+        )
 
     def solve(targets: Any) -> Transform:
-        ends = _walk_all(_detached(family), anchors, widths, _detached(targets), np.False_)
+        _, ends = _walk_all(_detached(family), anchors, widths, _detached(targets), unkept)
         return _normalize_block(family, targets, ends.point, ends.reference, rule, order)
 
-    if is_concrete(family, table, z, jax.device_put(0.0)):
+    if plain:
         store = None
         if folder is not None:
-            spread = np.linspace(0, len(table) - 1, _LARGEST_BLOCK).astype(int)
-            store = Folder(folder, table, rule.lattice, solve(table[spread[-size:]]))
+            sample = np.linspace(0, len(table) - 1, _LARGEST_BLOCK).astype(int)
+            store = Folder(folder, table, rule.lattice, solve(table[sample[-size:]]))
         transform = run_chunks(lambda rows: solve(table[rows]), len(table), size, store, progress)
     elif folder is not None:
         raise PbnfError("A sweep under jit, vmap or grad cannot use a folder. Leave folder out.")
@@ -124,7 +142,7 @@ def normalize_points(
 
 def _block_size(n: int, order: int) -> int:
     """How many members are solved in one vectorised call."""
-    return int(np.clip(_BLOCK_BYTES // memory_estimate(n, order), 1, _LARGEST_BLOCK))
+    return 2 ** int(np.log2(np.clip(_BLOCK_BYTES / memory_estimate(n, order), 1, _LARGEST_BLOCK)))
 
 
 def _as_batch(transform: Transform, members: Parameters) -> NormalForm:
@@ -134,7 +152,7 @@ def _as_batch(transform: Transform, members: Parameters) -> NormalForm:
     return jax.device_put(form, may_alias=True) if is_concrete(form) else form
 
 
-@stage_for(lambda *_: True)
+@stage_for(lambda *_: Effort.OPTIMISED)
 def _normalize_block(
     family: Family,
     parameters: Array,
@@ -151,7 +169,7 @@ def _normalize_block(
     return jax.vmap(member)(parameters, points, references)
 
 
-_walk_all = Stage(walk_all, lambda *_: True)
+_walk_all = Stage(walk_all, lambda *_: Effort.OPTIMISED)
 
 
 def _detached(tree: Any) -> Any:
@@ -159,43 +177,25 @@ def _detached(tree: Any) -> Any:
     return tree if is_concrete(tree) else jax.lax.stop_gradient(tree)
 
 
-def _lay_anchors(family: Family, point: CriticalPoint, table: Any, size: int) -> tuple[Anchor, Any]:
-    """Solve members at growing distances from the first. Also give each parameter's range."""
+def _spread(table: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    """Each parameter's range, and members at growing distances from the first."""
     xp = array_module(table)
     finite = xp.where(xp.isfinite(table), table, table[:1])
     widths = xp.ptp(finite, axis=0)
     widths = xp.where(widths > 0, widths, 1)
     by_distance = xp.argsort((((finite - table[:1]) / widths[None]) ** 2).sum(axis=1))
-    rounds = -(-ANCHORS // size)
-    targets = finite[by_distance[np.linspace(0, len(table) - 1, rounds * size).astype(int)]]
-
-    def lay(anchors: Anchor, slots: Any) -> tuple[Anchor, None]:
-        ends = _walk_all(
-            family, anchors, widths, array_module(slots, targets).asarray(targets)[slots], np.True_
-        )
-        return _store(anchors, slots, ends), None
-
-    anchors, slots = _first_anchors(table[0], point, rounds * size), np.arange(rounds * size)
-    if not is_concrete(family, anchors, targets):
-        return jax.lax.scan(lay, anchors, slots.reshape(rounds, size))[0], widths
-    for row in slots.reshape(rounds, size):
-        anchors, _ = lay(anchors, row)
-    return jax.device_get(anchors), widths
-
-
-@Stage
-def _store(anchors: Anchor, slots: Array, ends: Anchor) -> Anchor:
-    """Row 0 stays the first member's, so that its failure is reported for the others too."""
-    return jax.tree.map(lambda old, new: old.at[slots + 1].set(new), anchors, ends)
+    places = np.linspace(0, len(table) - 1, np.prod(shape)).astype(int).reshape(shape)
+    return widths, finite[by_distance[places]]
 
 
 def _first_anchors(parameter: Any, point: CriticalPoint, count: int) -> Anchor:
-    first = Anchor(parameter, point, _first_reference(point))
+    """A table that holds only the first member. Its row 0 is never replaced."""
+    first = Anchor(parameter, point, _first_reference(linearize(point, None)))
     xp = array_module(first)
-    return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (count + 1, *leaf.shape)), first)
+    return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (count, *leaf.shape)), first)
 
 
 @Stage
-def _first_reference(point: CriticalPoint) -> Array:
-    spectrum = diagonalize(point.hessian)
-    return jnp.where(spectrum.status == Status.OK, real_matrix(spectrum), np.eye(point.z.size))
+def _first_reference(spectrum: Spectrum) -> Array:
+    matrix = real_matrix(spectrum)
+    return jnp.where(spectrum.status == Status.OK, matrix, np.eye(len(matrix)))

@@ -68,7 +68,7 @@ def diagnose(
         cause = "a constant or an argument" if step is None else f"`{step.name}`{_place(step)}"
         return Status.NOT_FINITE, (
             f"The function is not finite at the point: {cause} gives NaN or infinity. Check the "
-            "point and the arguments for a collision, a singular shape or a root of a negative "
+            "point and the arguments for a collision, a collinear shape or a root of a negative "
             "number."
         )
     step = _origin(graph, expansions) if _faults(expansions[output]).any() else None

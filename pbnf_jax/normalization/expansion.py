@@ -20,7 +20,7 @@ from pbnf_jax.equilibrium.modes import CENTER, FOCUS_PARTNER, change_coordinates
 from pbnf_jax.equilibrium.newton import CriticalPoint
 from pbnf_jax.jet.expand import expand
 from pbnf_jax.jet.program import Program
-from pbnf_jax.normalization.terms import is_large, terms
+from pbnf_jax.normalization.terms import effort, terms
 from pbnf_jax.polynomial.grid import Grid, grid
 
 # A point is near the equilibrium if, at its distance, the cubic and quartic terms are below
@@ -81,12 +81,19 @@ def _at_fixed_scales(order: int, primals: Any, tangents: Any) -> tuple[Expansion
     return jax.jvp(lambda site: _expand(site, scales, 0, order).expansion, primals, tangents)
 
 
+def prepare_expansion(site: Site, order: int) -> Expansion:
+    """Compile `expansion` in the background, from shapes to shapes."""
+    scales = np.ones(site.given.size)
+    values, near = _directional_series.prepare(site, scales, order)
+    return _interpolate.prepare(values, near, site.spectrum, scales, np.int32(0), order).expansion
+
+
 def _expand(site: Site, scales: Array, count: Any, order: int) -> _Pass:
     values, near = _directional_series(site, scales, order)
     return _interpolate(values, near, site.spectrum, scales, count, order)
 
 
-@stage_for(lambda site, scales, order: is_large(scales.size, order))
+@stage_for(lambda site, scales, order: effort(scales.size, order))
 def _directional_series(site: Site, scales: Array, order: int) -> tuple[Array, Array]:
     """The series along the grid's directions, and whether the given point was near."""
     program, given, point, spectrum = site

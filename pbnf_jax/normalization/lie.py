@@ -27,9 +27,9 @@ from pbnf_jax.polynomial.monomials import count
 Choice = Callable[[Array, Array], tuple[Array, Array]]
 
 # A new, smaller grid costs compile time, so it must save this share of the points...
-_SHRINK = 0.55
+_SHRINK = 0.6
 # ... and this many points over all of its brackets.
-_WORTHWHILE = 30_000
+_WORTHWHILE = 60_000
 
 
 class _Group(NamedTuple):
@@ -73,7 +73,7 @@ def lie_series(
         generator, kick = choose(s, partial)
         stack = jnp.stack([generator, kick, term])
         chi, lead, own = jax.lax.cond(s < last, space.from_monomials, lambda stack: stack, stack)
-        deeper = own[None] + (lead[None] + brackets[1:]) / (depth + 1)
+        deeper = own[None] + (lead[None] + brackets[1:]) * (1 / (depth + 1))
         return (jnp.concatenate([chi[None], deeper]), tables), (generator, partial + kick)
 
     tables = [jnp.zeros(shape, complex) for shape in _table_shapes(space.n, space.order)]

@@ -10,28 +10,27 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.memory import require_memory
-from pbnf_jax.checks.staging import Stage, stage_for
+from pbnf_jax.checks.staging import is_plain, stage_for
 from pbnf_jax.checks.status import (
     PbnfError,
     Status,
     blank_unless,
-    first_failure,
     is_concrete,
     isolate_failure,
     raise_on_failure,
 )
-from pbnf_jax.equilibrium.diagonalize import Spectrum, diagonalize, real_matrix
+from pbnf_jax.equilibrium.diagonalize import Spectrum, real_matrix
 from pbnf_jax.equilibrium.find import trace_hamiltonian
 from pbnf_jax.equilibrium.implicit import implicit, newton
+from pbnf_jax.equilibrium.linearize import linearize
 from pbnf_jax.equilibrium.modes import eigenvalues
 from pbnf_jax.equilibrium.newton import CriticalPoint
-from pbnf_jax.equilibrium.tracking import relabel
 from pbnf_jax.jet.explain import diagnose
 from pbnf_jax.jet.program import Program
-from pbnf_jax.normalization.expansion import Expansion, Site, expansion
+from pbnf_jax.normalization.expansion import Expansion, Site, expansion, prepare_expansion
 from pbnf_jax.normalization.lie import lie_series, table_bytes
 from pbnf_jax.normalization.resonance import InvariantCenter, Resonances
-from pbnf_jax.normalization.terms import fold, is_large, terms
+from pbnf_jax.normalization.terms import effort, fold, terms
 from pbnf_jax.normalization.transform import Transform, action_coefficients, scaled_structure
 from pbnf_jax.polynomial.forms import forms
 from pbnf_jax.polynomial.monomials import count, count_up_to
@@ -54,10 +53,14 @@ def normalize(
 ) -> Transform:
     """The transform at the equilibrium near ``z`` that leaves the terms which ``rule`` keeps."""
     program = trace_hamiltonian(h, z, args)
-    if not is_concrete(program, z):
+    if not is_plain(program, z):
         transform = _normalize_traced(program, z, rule, order)
         raise_on_failure(transform.status)
         return transform
+    point = newton.prepare(program, z)
+    spectrum = linearize.prepare(point, None)
+    series = prepare_expansion(Site(program, z, point, spectrum), order)
+    _solve.prepare(point, spectrum, series, rule, order)
     return _stages(program, z, newton(program, z), None, rule, order)
 
 
@@ -90,7 +93,7 @@ def _stages(
     order: int,
 ) -> Transform:
     """Each stage is compiled apart, so that only two of them depend on the user's function."""
-    spectrum = _linearize(point, reference)
+    spectrum = linearize(point, reference)
     _check(spectrum.status, program, z, order)
     series = expansion(Site(program, z, point, spectrum), order)
     _check(series.status, program, point.z, order, point.uncertainty)
@@ -107,21 +110,7 @@ def _check(status: Array, program: Program, z: Array, order: int, spread: Any = 
     raise_on_failure(status)
 
 
-@Stage
-def _linearize(point: CriticalPoint, reference: Array | None) -> Spectrum:
-    spectrum = diagonalize(point.hessian)
-    if reference is not None:
-        spectrum = relabel(reference, spectrum)
-    status = first_failure(
-        (point.status == Status.NOT_CONVERGED, Status.NOT_AN_EQUILIBRIUM),
-        (point.status != Status.OK, point.status),
-        (point.degenerate, Status.ZERO_EIGENVALUE),
-        (True, spectrum.status),
-    )
-    return spectrum._replace(status=status)
-
-
-@stage_for(lambda point, spectrum, series, rule, order: is_large(point.z.size, order))
+@stage_for(lambda point, spectrum, series, rule, order: effort(point.z.size, order))
 def _solve(
     point: CriticalPoint, spectrum: Spectrum, series: Expansion, rule: Rule, order: int
 ) -> Transform:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pbnf_jax.checks.staging import Effort
 from pbnf_jax.checks.status import array_module
 from pbnf_jax.equilibrium.modes import conjugates
 from pbnf_jax.polynomial.lines import take
@@ -61,9 +62,10 @@ def unfold(folded: Any, mirrored: Any) -> Any:
     return (folded + mirrored) / 2 + 0.5j * (folded - mirrored)
 
 
-def is_large(n: int, order: int) -> bool:
-    """Whether a run at this size is long enough to repay XLA's optimiser."""
-    return order * count(n, order) > 12_000
+def effort(n: int, order: int) -> Effort:
+    """How much optimisation a run at this size repays."""
+    work = order * count(n, order)
+    return Effort.BEST if work > 150_000 else Effort.OPTIMISED if work > 5_000 else Effort.QUICK
 
 
 @functools.lru_cache(maxsize=16)

@@ -16,14 +16,14 @@ from pbnf_jax.checks.status import is_concrete
 from pbnf_jax.equilibrium import modes
 from pbnf_jax.equilibrium.diagonalize import Spectrum
 from pbnf_jax.normalization.lie import lie_series
-from pbnf_jax.normalization.terms import is_large, terms, unfold
+from pbnf_jax.normalization.terms import effort, terms, unfold
 from pbnf_jax.polynomial.evaluate import evaluate, is_long
 from pbnf_jax.polynomial.forms import forms
 from pbnf_jax.polynomial.lines import take
 from pbnf_jax.polynomial.monomials import count, count_up_to, exponents_up_to, rank
 from pbnf_jax.polynomial.polynomial import over_members
 
-_stage = stage_for(lambda transform, *_: is_large(transform.z.size, transform.order))
+_stage = stage_for(lambda transform, *_: effort(transform.z.size, transform.order))
 
 
 @jax.tree_util.register_dataclass

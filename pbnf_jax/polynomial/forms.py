@@ -9,7 +9,7 @@ from jax import Array
 
 from pbnf_jax.polynomial.dense import interpolation_matrix, is_small, multiply
 from pbnf_jax.polynomial.grid import grid_points
-from pbnf_jax.polynomial.lines import Lines, take
+from pbnf_jax.polynomial.lines import Lines, from_planes, take, to_planes
 from pbnf_jax.polynomial.monomials import count, exponents, rank
 from pbnf_jax.polynomial.nodes import newton_basis
 
@@ -66,7 +66,9 @@ class SweptForms(Forms):
         self._lines, self._basis = Lines(n - 1, order, real=False), newton_basis(order, real=False)
 
     def _sweep(self, x: Array, matrix: np.ndarray) -> Array:
-        return self._lines.sweep(x, (self._lines.blocks(matrix), self.n - 1))
+        return from_planes(
+            self._lines.sweep(to_planes(x), (self._lines.blocks(matrix), self.n - 1))
+        )
 
     def _interpolate(self, values: Array) -> Array:
         return self._sweep(values, self._basis.from_values)
@@ -78,7 +80,7 @@ class SweptForms(Forms):
         return jax.lax.map(lambda row: self._sweep(row, self._basis.from_monomials), coefficients)
 
     def gradient(self, form: Array, degree: Array | int) -> Array:
-        evaluate = self._lines.blocks(self._basis.to_values)
+        planes, evaluate = to_planes(form), self._lines.blocks(self._basis.to_values)
         first = np.array(
             [evaluate, self._lines.blocks(self._basis.to_values, self._basis.derivative)]
         )
@@ -86,9 +88,9 @@ class SweptForms(Forms):
         def row(i: Array) -> Array:
             """Row 0 evaluates the form; row i differentiates along axis i - 1 first."""
             runs = (take(first, jnp.minimum(i, 1)), 1), (evaluate, self.n - 2)
-            return self._lines.sweep(form, *runs, start=jnp.maximum(i - 1, 0))
+            return self._lines.sweep(planes, *runs, start=jnp.maximum(i - 1, 0))
 
-        rows = jax.lax.map(row, np.arange(self.n, dtype=np.int32))
+        rows = from_planes(jax.lax.map(row, np.arange(self.n, dtype=np.int32)))
         # The first variable is 1 at every point; Euler's identity gives its derivative.
         others = (rows[i] * self.points[:, i] for i in range(1, self.n))
         return rows.at[0].set(degree * rows[0] - functools.reduce(jnp.add, others))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.polynomial.dense import interpolation_matrix, is_small, multiply
-from pbnf_jax.polynomial.lines import Lines, take
+from pbnf_jax.polynomial.lines import Lines, from_planes, take, to_planes
 from pbnf_jax.polynomial.monomials import exponents, exponents_up_to, rank
 from pbnf_jax.polynomial.nodes import newton_basis
 from pbnf_jax.polynomial.polynomial import Polynomial
@@ -44,7 +44,9 @@ class Grid:
             ]
             return jnp.concatenate(parts)
         lines, runs, cells, packed = self._sweeps
-        return take(lines.sweep(take(values.ravel(), cells), *runs), packed)
+        data = take(values.ravel(), cells)
+        swept = lines.sweep(data if self.real else to_planes(data), *runs)
+        return take(swept if self.real else from_planes(swept), packed)
 
     @functools.cached_property
     def _sweeps(self) -> tuple[Lines, list[tuple[np.ndarray, int]], np.ndarray, np.ndarray]:

@@ -46,9 +46,11 @@ class Lines:
         slots = [slot]
         for _ in range(axes):
             slots.append(slots[-1][:, turn])
-        self.leave = np.array(slots[:axes], np.int32).reshape(axes, -1)
+        placed = np.array(slots[:axes], np.int32).reshape(axes, -1)
         self.enter = np.zeros((axes, math.prod(self.shape)), np.int32)
-        np.put_along_axis(self.enter, self.leave, np.arange(slot.size), axis=1)
+        np.put_along_axis(self.enter, placed, np.arange(slot.size), axis=1)
+        # A round that began along one axis ends along the one before.
+        self.leave = np.roll(placed, 1, axis=0)
         self.turn = np.zeros(math.prod(self.shape), np.int32)
         self.turn[slots[1]] = slots[0]
 
@@ -63,21 +65,35 @@ class Lines:
             return blocks
         return np.block([[blocks.real, -blocks.imag], [blocks.imag, blocks.real]])
 
-    def sweep(self, x: Array, *runs: tuple[Any, int], start: Array | int = 0) -> Array:
+    def sweep(self, planes: Array, *runs: tuple[Any, int], start: Array | int = 0) -> Array:
         """For each run (blocks, count), apply the blocks along that many axes, one after another.
 
-        The runs begin at the axis ``start``, and must add up to whole rounds.
+        The runs begin at the axis ``start``, and must add up to whole rounds. Complex data come
+        and go as `to_planes` gives them.
         """
-        planes = x if self.real else jnp.concatenate([x.real, x.imag])
-        state = take(planes, take(self.enter, start))
-        for blocks, count in runs:
 
-            def step(_: Array, state: Array, blocks: Any = blocks) -> Array:
-                return take((blocks @ state.reshape(self.shape)).ravel(), self.turn)
+        def step(blocks: Any, index: Any, state: Array) -> Array:
+            return (blocks @ take(state, index).reshape(self.shape)).ravel()
 
-            state = jax.lax.fori_loop(0, count, step, state)
-        planes = take(state, take(self.leave, start))
-        return planes if self.real else jax.lax.complex(*jnp.split(planes, 2))
+        state = step(runs[0][0], take(self.enter, start), planes)
+        for k, (blocks, count) in enumerate(runs):
+            state = jax.lax.fori_loop(
+                int(k == 0),
+                count,
+                lambda _, state, blocks=blocks: step(blocks, self.turn, state),
+                state,
+            )
+        return take(state, take(self.leave, start))
+
+
+def to_planes(x: Array) -> Array:
+    """The real parts and then the imaginary parts."""
+    return jnp.concatenate([x.real, x.imag], axis=-1)
+
+
+def from_planes(planes: Array) -> Array:
+    """The inverse of `to_planes`."""
+    return jax.lax.complex(*jnp.split(planes, 2, axis=-1))
 
 
 def _pack(lengths: np.ndarray, height: int) -> tuple[list[list[int]], int, np.ndarray]:
@@ -86,7 +102,7 @@ def _pack(lengths: np.ndarray, height: int) -> tuple[list[list[int]], int, np.nd
     Returns the lengths stacked in each tile, the tiles' width, and each line's
     (tile, first row, column). Wider tiles multiply faster but leave more slots empty.
     """
-    width = 2 ** round(math.log2(max(1, math.sqrt(lengths.sum()) * 6 / height)))
+    width = 2 ** round(math.log2(max(1, math.sqrt(lengths.sum()) * 4 / height)))
     tiles: list[list[int]] = []
     free = np.full(len(lengths), height)
     place = np.zeros((3, len(lengths)), int)

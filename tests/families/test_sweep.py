@@ -110,7 +110,8 @@ WORKER = """
 import sys, jax, numpy as np
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
 if len(sys.argv) > 3:
-    jax.distributed.initialize(sys.argv[3], 2, int(sys.argv[4]), coordinator_bind_address=sys.argv[3])
+    address, index = sys.argv[3:]
+    jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
 import pbnf_jax as pb
 from pbnf_jax.families import chunks
 put, used = chunks._put, set()
