@@ -31,7 +31,7 @@ def run(options: Namespace) -> None:
     _use_compilation_cache()
     # Whatever the user's file prints must not mix with the result.
     with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
-        warnings.showwarning = lambda message, *_: print(f"pbnf: warning: {message}")  # type: ignore[assignment, misc]
+        warnings.showwarning = lambda message, *_: print(f"pbnf: warning: {message}")
         form = _compute(options)
     if options.output:
         _write(form, Path(options.output))
@@ -81,7 +81,10 @@ def _use_compilation_cache() -> None:
 
 
 def _compute(options: Namespace) -> pb.NormalForm:
-    values = np.linspace(*options.sweep[:2], int(options.sweep[2])) if options.sweep else None
+    values = None
+    if options.sweep:
+        start, stop, count = options.sweep
+        values = np.linspace(start, stop, int(count))
     if options.system in _OWN_OPTIONS:
         system, guess, momentum = _built_in(options)
         args = (momentum if values is None else values[0],)

@@ -75,5 +75,5 @@ def planted(z, forms, table, basis, waves):
     q = q + jax.grad(bend)(p, waves[1])
     w = jnp.concatenate([q, p])
     for action in forms @ w @ w:
-        table = jnp.polyval(table[::-1], jnp.broadcast_to(action, table.shape[1:]))
+        table = jnp.tensordot(jnp.stack([action**k for k in range(len(table))]), table, 1)
     return table

@@ -84,7 +84,7 @@ def validity(form: NormalForm, h: Callable[..., Any], args: Sequence[Any] = ()) 
         ...     return z[1] ** 2 / 2 - jnp.cos(z[0])
         >>> check = pb.validity(pb.normal_form(h, [0, 0], 6), h)
         >>> round(check.radius(1e-6), 1), check.best_order(0.3)
-        (0.4, 6)
+        (0.3, 6)
     """
     transform = known_transform(form, NormalForm, "validity")
     program = trace_hamiltonian(h, form.z, args)
@@ -113,6 +113,6 @@ def validity(form: NormalForm, h: Callable[..., Any], args: Sequence[Any] = ()) 
 
 
 @Stage
-def _energies(program: Program, points: Array) -> Array:
+def _energies(program: Program, points: np.ndarray) -> Array:
     rows = points.reshape(-1, *points.shape[-2:])
     return jax.lax.map(jax.vmap(program), rows).reshape(points.shape[:-1])

@@ -4,11 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.status import Status
-from pbnf_jax.equilibrium.newton import CriticalPoint, equilibrate, iterate
+from pbnf_jax.equilibrium.newton import CriticalPoint, derivatives, equilibrate, iterate
 from pbnf_jax.jet.program import Program
 
 _STEPS = 400
@@ -30,29 +29,27 @@ def descend_and_iterate(program: Program, guess: Array) -> CriticalPoint:
         start = _descend(program, guess, attempt == 2, jnp.where(attempt == 0, 0, _STEPS))
         return attempt + 1, iterate(program, start)
 
-    square = np.zeros((guess.size, guess.size))
+    square = jnp.zeros((guess.size, guess.size))
     failed = CriticalPoint(
-        guess, np.float64(0), square, guess, np.False_, np.int32(Status.NOT_CONVERGED)
+        guess, jnp.float64(0), square, guess, jnp.bool(False), jnp.int32(Status.NOT_CONVERGED)
     )
-    return jax.lax.while_loop(unfinished, retry, (np.int32(0), failed))[1]
+    return jax.lax.while_loop(unfinished, retry, (jnp.int32(0), failed))[1]
 
 
 def _descend(program: Program, guess: Array, on_energy: Array, steps: Array) -> Array:
     """Rprop, whose steps use only the gradient's signs and so do not depend on units."""
     import optax  # slow to import, and most searches never come here
 
-    scale = equilibrate(jax.hessian(program)(guess))
-    unit = scale * jnp.linalg.norm(scale * jax.grad(program)(guess))
+    _, gradient, hessian = derivatives(program, guess)
+    scale = equilibrate(hessian)
+    unit = scale * jnp.linalg.norm(scale * gradient)
     unit = jnp.where(guess == 0, unit, jnp.minimum(unit, jnp.abs(guess)))
     optimiser = optax.rprop(0.01, min_step_size=1e-12, max_step_size=0.1)
 
-    def loss(z: Array) -> Array:
-        energy, gradient = jax.value_and_grad(program)(z)
-        return jnp.where(on_energy, energy, ((scale * gradient) ** 2).sum())
-
     def advance(_: Array, carry: Any) -> Any:
         z, trial, state = carry
-        value, slope = jax.value_and_grad(loss)(trial)
+        value, gradient, hessian = derivatives(program, trial)
+        slope = jnp.where(on_energy, gradient, hessian @ (scale**2 * gradient))
         update, adapted = optimiser.update(jnp.sign(slope), state)
         forward = trial, trial + unit * update, adapted
         back = z, (z + trial) / 2, state

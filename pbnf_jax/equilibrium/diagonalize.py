@@ -92,7 +92,7 @@ def _balance(hessian: Array) -> Array:
         factor = (jnp.where(free, by_p, 1) / jnp.where(free, by_q, 1)) ** 0.125
         return scale * jnp.concatenate([factor, 1 / factor]), None
 
-    return jax.lax.scan(improve, np.ones(2 * d), length=40)[0]
+    return jax.lax.scan(improve, jnp.ones(2 * d), length=40)[0]
 
 
 @jax.custom_jvp
@@ -114,7 +114,7 @@ def _decompose(flow: Array) -> _Modes:
         pair = jnp.where(kinds[k] == FOCUS_PARTNER, columns[:, :, k - 1].conj(), pair)
         return columns.at[:, :, k].set(pair).reshape(basis.shape), None
 
-    basis, _ = jax.lax.scan(split_off, np.zeros(flow.shape, complex), np.arange(d))
+    basis, _ = jax.lax.scan(split_off, jnp.zeros(flow.shape, complex), jnp.arange(d))
     reduced = inverse_basis(basis, kinds) @ flow @ basis
     values = jnp.diagonal(reduced)[:d]
     residual = jnp.abs(reduced - jnp.diag(jnp.concatenate([values, -values]))).max()

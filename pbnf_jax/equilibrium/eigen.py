@@ -4,6 +4,8 @@ JAX's own routine is LAPACK's. On an accelerator it takes one matrix at a time, 
 the host and cannot be exported, so there the QR algorithm runs as ordinary array code.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +41,7 @@ def eig_by_qr(matrix: Array) -> tuple[Array, Array]:
 
     # A generic complex start keeps the shifts from stalling between conjugate eigenvalues.
     start, _ = np.linalg.qr(np.exp(1j * np.arange(n * n).reshape(n, n) ** 2))
-    first = start.conj().T @ matrix @ start, start, np.int32(n - 1), np.int32(0)
+    first: tuple[Any, ...] = start.conj().T @ matrix @ start, start, np.int32(n - 1), np.int32(0)
     triangle, basis, _, _ = jax.lax.while_loop(lambda state: state[2] > 0, step, first)
     values = jnp.diagonal(triangle)
 
@@ -49,5 +51,5 @@ def eig_by_qr(matrix: Array) -> tuple[Array, Array]:
         entries = (triangle[row] * (index > row)) @ vectors / gaps
         return vectors.at[row].set(jnp.where(index > row, entries, vectors[row])), None
 
-    vectors = basis @ jax.lax.scan(substitute, identity + 0j, index, reverse=True)[0]
+    vectors = basis @ jax.lax.scan(substitute, jnp.eye(n) + 0j, jnp.arange(n), reverse=True)[0]
     return values, vectors / jnp.linalg.norm(vectors, axis=0, keepdims=True)

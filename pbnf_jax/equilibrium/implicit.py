@@ -22,7 +22,9 @@ def implicit(solver: Solver) -> Stage[[Program, Any], CriticalPoint]:
     def rule(primals: Any, tangents: Any) -> tuple[CriticalPoint, CriticalPoint]:
         program, change = primals[0], tangents[0]
         point = solve(*primals)
-        _, force = jax.jvp(lambda program: jax.grad(program)(point.z), (program,), (change,))
+        _, force = jax.jvp(
+            lambda program: program.value_and_grad(point.z)[1], (program,), (change,)
+        )
         scale = equilibrate(point.hessian)
         motion = -scale * jnp.linalg.solve(
             scale[:, None] * point.hessian * scale[None], scale * force

@@ -45,7 +45,7 @@ class _State(NamedTuple):
     unit: Array  # the scale at the guess: a fixed ruler, on which a runaway never looks slow
     damping: Array
     change: Array  # relative change of the Hessian over the last full step
-    count: Array
+    steps: Array
     done: Array
 
 
@@ -53,7 +53,7 @@ def derivatives(program: Program, z: Array) -> tuple[Array, Array, Array]:
     """The value, gradient and Hessian."""
 
     def gradient(z: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slope = jax.value_and_grad(program)(z)
+        value, slope = program.value_and_grad(z)
         return slope, (value, slope)
 
     hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(z)
@@ -79,7 +79,7 @@ def iterate(program: Program, guess: Array, max_steps: int = _MAX_STEPS) -> Crit
         return _size(jnp.maximum(jnp.abs(z), jnp.abs(z - guess)) / unit)
 
     def advance(state: _State) -> _State:
-        point, first, full = state.point, state.count == 0, state.damping == 1
+        point, first, full = state.point, state.steps == 0, state.damping == 1
         step = point.correction(point.gradient)
         trial = _examine(program, point.z + state.damping * step)
 
@@ -102,16 +102,17 @@ def iterate(program: Program, guess: Array, max_steps: int = _MAX_STEPS) -> Crit
             unit=jnp.where(first, trial.scale, state.unit),
             damping=jnp.where(accept, jnp.minimum(1, 4 * state.damping), state.damping / 4),
             change=change,
-            count=state.count + 1,
+            steps=state.steps + 1,
             done=done,
         )
 
     def unfinished(state: _State) -> Array:
-        return ~state.done & (state.count < max_steps) & (state.damping > _MIN_DAMPING)
+        return ~state.done & (state.steps < max_steps) & (state.damping > _MIN_DAMPING)
 
-    ones, zeros = np.ones(guess.size), np.zeros((guess.size, guess.size))
-    blank = _Iterate(guess, np.float64(0), 0 * ones, zeros, ones, zeros, np.False_)
-    start = _State(blank, ones, np.float64(1), np.float64(np.inf), np.int32(0), np.False_)
+    ones, zeros = jnp.ones(guess.size), jnp.zeros((guess.size, guess.size))
+    no = jnp.bool(False)
+    blank = _Iterate(guess, jnp.float64(0), 0 * ones, zeros, ones, zeros, no)
+    start = _State(blank, ones, jnp.float64(1), jnp.float64(np.inf), jnp.int32(0), no)
     point, unit, _, change, _, _ = jax.lax.while_loop(unfinished, advance, start)
 
     step = point.correction(point.gradient)

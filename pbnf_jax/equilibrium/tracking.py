@@ -6,7 +6,9 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.equilibrium.diagonalize import Spectrum, real_matrix
-from pbnf_jax.equilibrium.modes import CENTER, FOCUS, SADDLE
+from pbnf_jax.equilibrium.modes import CENTER, FOCUS, SADDLE, eigenvalues
+
+_TIED = 1e-6
 
 
 def match(reference: Array, spectrum: Spectrum) -> Array:
@@ -25,10 +27,10 @@ def match(reference: Array, spectrum: Spectrum) -> Array:
         taken = (np.arange(d) == old)[:, None] | (np.arange(d) == new)[None]
         return (jnp.where(taken, -1, areas), jnp.where(np.arange(d) == old, new, order)), None
 
-    return jax.lax.scan(pair, (jnp.nan_to_num(areas), np.arange(d)), length=d)[0][1]
+    return jax.lax.scan(pair, (jnp.nan_to_num(areas), jnp.arange(d)), length=d)[0][1]
 
 
-def permute(spectrum: Spectrum, order: Array) -> Spectrum:
+def _permute(spectrum: Spectrum, order: Array) -> Spectrum:
     """The same modes in another order."""
     kinds, frequencies, basis, tolerance, status = spectrum
     columns = jnp.concatenate([order, order + len(order)])
@@ -36,10 +38,14 @@ def permute(spectrum: Spectrum, order: Array) -> Spectrum:
 
 
 def followed_matrix(reference: Array, spectrum: Spectrum) -> Array:
-    """The next reference: the spectrum's matrix in the old order, unless the spectrum failed."""
-    columns = match(reference, spectrum)
-    matrix = real_matrix(spectrum)[:, jnp.concatenate([columns, columns + len(columns)])]
-    return jnp.where(spectrum.status == 0, matrix, reference)
+    """The next reference: the spectrum's matrix in the old order, unless the spectrum failed.
+
+    Modes with nearly equal rates can mix freely, so they keep the shapes that they had before.
+    """
+    order, values = match(reference, spectrum), eigenvalues(spectrum.kinds, spectrum.frequencies)
+    tied = (jnp.abs(values[:, None] - values[None]) <= _TIED * jnp.abs(values)[None]).sum(0) > 1
+    matrix = real_matrix(spectrum)[:, jnp.concatenate([order, order + len(order)])]
+    return jnp.where((spectrum.status == 0) & ~jnp.tile(tied[order], 2)[None], matrix, reference)
 
 
 def relabel(reference: Array, spectrum: Spectrum) -> Spectrum:
@@ -47,4 +53,4 @@ def relabel(reference: Array, spectrum: Spectrum) -> Spectrum:
     labels = jnp.argsort(match(reference, jax.lax.stop_gradient(spectrum)))
     kinds, d = spectrum.kinds, len(labels)
     focus = (kinds != SADDLE) & (kinds != CENTER)
-    return permute(spectrum, jnp.argsort(jnp.where(focus, FOCUS * d, kinds * d + labels)))
+    return _permute(spectrum, jnp.argsort(jnp.where(focus, FOCUS * d, kinds * d + labels)))

@@ -172,9 +172,9 @@ class Branch:
             elif min(value, after) < parameter < max(value, after):
                 t = (parameter - value) / (after - value)
                 t = np.sqrt(t) if fold else 1 - np.sqrt(1 - t) if next_fold else t
-                point = newton(curve.family.at(np.array([parameter], float)), z + t * (next_z - z))
-                raise_on_failure(point.status)
-                found.append(np.asarray(point.z))
+                solved = newton(curve.family.at(np.array([parameter], float)), z + t * (next_z - z))
+                raise_on_failure(solved.status)
+                found.append(np.asarray(solved.z))
         return np.reshape(found, (-1, self.z.shape[1]))
 
     def normal_forms(self, order: int, resonances: Sequence[Sequence[int]] = ()) -> NormalForm:

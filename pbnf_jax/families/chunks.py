@@ -29,7 +29,7 @@ def run_chunks(
 
     Every process of a distributed run must make the same call, and gets the whole result.
     """
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     # This call compiles, once, before the threads would all try to.
     sample = jax.device_get(solve(np.zeros(size, int)))
@@ -95,7 +95,7 @@ def _exchange(result: Transform, chunks: list[range]) -> None:
         leaves, tree = jax.tree.flatten(result)
         gathered = process_allgather([leaf[rows] for leaf in leaves])
         for process, chunk in enumerate(owners):
-            _put(result, chunk, tree.unflatten([leaf[process] for leaf in gathered]))
+            _put(result, chunk, jax.tree.unflatten(tree, [leaf[process] for leaf in gathered]))
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

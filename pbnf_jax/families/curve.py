@@ -32,7 +32,7 @@ class Point(NamedTuple):
     eigenvalues: np.ndarray
     matrix: np.ndarray
     places: np.ndarray  # of each mode in the standard order
-    regular: bool
+    regular: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class Curve:
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The energy, its gradient in the scaled z, and that gradient's Jacobian in x."""
-        energy, gradient, jacobian = jax.device_get(_derivatives(self.family, x * self.sizes))
+        energy, gradient, jacobian = map(np.asarray, _derivatives(self.family, x * self.sizes))
         rows = self.sizes[:-1] / self.energy_size
         return float(energy), rows * gradient, rows[:, None] * jacobian * self.sizes
 
@@ -86,7 +86,7 @@ class Curve:
             if size > 0.7 * previous or size < 1e-14 * reach:
                 solved = size < 1e-9 * reach and np.abs(weights * miss).max() < 1e-9 * reach
                 return x + step if solved else None
-            x, previous = x + step, size
+            x, previous = x + step, float(size)
         return None
 
     def squared_eigenvalues(self, x: np.ndarray) -> np.ndarray:
@@ -108,17 +108,17 @@ class Curve:
             tangent * np.copysign(1, tangent @ heading),
             energy,
             jacobian,
-            *jax.device_get(spectrum),
+            *map(np.asarray, spectrum),
         )
 
 
-_equilibrate = Stage(equilibrate)
+_equilibrate: Stage[..., Array] = Stage(equilibrate)
 
 
 @Stage
 def _derivatives(family: Family, y: Array) -> tuple[Array, Array, Array]:
     def gradient(y: Array) -> tuple[Array, tuple[Array, Array]]:
-        energy, slope = jax.value_and_grad(family.at(y[-1:]))(y[:-1])
+        energy, slope = family.at(y[-1:]).value_and_grad(y[:-1])
         return slope, (energy, slope)
 
     jacobian, (energy, slope) = jax.jacfwd(gradient, has_aux=True)(y)
@@ -126,7 +126,7 @@ def _derivatives(family: Family, y: Array) -> tuple[Array, Array, Array]:
 
 
 @Stage
-def _spectrum(hessian: Array, reference: Array, first: Array) -> tuple[Array, ...]:
+def _spectrum(hessian: Any, reference: Any, first: bool) -> tuple[Array, ...]:
     spectrum = diagonalize(hessian)
     regular = spectrum.status == 0
     reference = jnp.where(first & regular, real_matrix(spectrum), reference)

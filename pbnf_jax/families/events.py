@@ -77,8 +77,8 @@ class Watch:
             if vector is not None:
                 if (point.kinds[vector != 0] != CENTER).any():
                     return None  # the modes left the axis and came back within the step
-                standard = vector[np.argsort(point.places)]
-                standard = max(tuple(standard.tolist()), tuple((-standard).tolist()))
+                placed = vector[np.argsort(point.places)]
+                standard = max(tuple(placed.tolist()), tuple((-placed).tolist()))
             elif locator is _turning_point and not _branches(point.jacobian):
                 kind = "fold"
             y = x * curve.sizes
@@ -148,7 +148,7 @@ def _locate(
     cubic = [a.x, start, 3 * (b.x - a.x) - 2 * start - end, 2 * (a.x - b.x) + start + end]
 
     def rough(s: float) -> np.ndarray:
-        return polynomial.polyval(s / length, cubic)
+        return np.asarray(polynomial.polyval(s / length, cubic))
 
     center = locator(rough, 0, length)
     if center is None:

@@ -1,8 +1,4 @@
-"""Carrying an equilibrium from one parameter to another without leaving its branch.
-
-A few members spread over the sweep are solved first and kept as anchors. Every other member
-is then a short walk from an anchor, independent of the rest.
-"""
+"""Carrying an equilibrium from one parameter to another without leaving its branch."""
 
 import math
 from typing import NamedTuple
@@ -18,7 +14,6 @@ from pbnf_jax.equilibrium.newton import CriticalPoint, equilibrate, iterate
 from pbnf_jax.equilibrium.tracking import followed_matrix
 from pbnf_jax.families.family import Family
 
-ANCHORS = 32
 _LANES = 8  # members that walk together: all wait for the slowest
 _NEWTON_STEPS = 7
 _MAX_CHANGE = 0.1  # of the equilibrated Hessian in one step
@@ -35,7 +30,7 @@ class Anchor(NamedTuple):
 
 
 def walk_all(
-    family: Family, anchors: Anchor, widths: Array, targets: Array, slots: Array
+    family: Family, anchors: Anchor, widths: Array, targets: Array, slots: Any
 ) -> tuple[Anchor, Anchor]:
     """Solve each target from its nearest anchor. Gives the new table, and the solutions.
 
@@ -84,7 +79,7 @@ def _walk(family: Family, start: Anchor, target: Array, is_anchor: Array) -> Anc
 
         scale = equilibrate(point.hessian)
         _, force = jax.jvp(
-            lambda parameter: jax.grad(family.at(parameter))(point.z),
+            lambda parameter: family.at(parameter).value_and_grad(point.z)[1],
             (walk.here.parameter,),
             (parameter - walk.here.parameter,),
         )
@@ -102,7 +97,7 @@ def _walk(family: Family, start: Anchor, target: Array, is_anchor: Array) -> Anc
         # Under vmap a cond takes both branches, whereas a loop that no member needs is skipped.
         _, reference = jax.lax.while_loop(
             lambda state: state[0],
-            lambda state: (np.False_, followed_matrix(state[1], diagonalize(found.hessian))),
+            lambda state: (jnp.bool(False), followed_matrix(state[1], diagonalize(found.hessian))),
             (good & (is_anchor | (fraction < 1)), walk.here.reference),
         )
         forward = _Walk(Anchor(parameter, found, reference), fraction, 1.5 * walk.step, walk.tries)
@@ -114,7 +109,7 @@ def _walk(family: Family, start: Anchor, target: Array, is_anchor: Array) -> Anc
         possible = (start.point.status == Status.OK) & jnp.isfinite(line).all()
         return possible & (walk.fraction < 1) & (walk.step > _MIN_STEP) & (walk.tries < _MAX_TRIES)
 
-    begin = _Walk(start, np.float64(0), np.float64(1), np.int32(0))
+    begin = _Walk(start, jnp.float64(0), jnp.float64(1), jnp.int32(0))
     end, fraction, _, _ = jax.lax.while_loop(unfinished, attempt, begin)
     status = first_failure(
         (~jnp.isfinite(target).all(), Status.NOT_FINITE),

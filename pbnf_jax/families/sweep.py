@@ -4,23 +4,19 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.archive import FilePath
 from pbnf_jax.checks.inputs import as_order, as_phase_point
-from pbnf_jax.checks.staging import Effort, Stage, is_plain, stage_for
-from pbnf_jax.checks.status import PbnfError, Status, array_module, is_concrete, raise_on_failure
-from pbnf_jax.equilibrium.diagonalize import Spectrum, real_matrix
-from pbnf_jax.equilibrium.find import search
+from pbnf_jax.checks.staging import Effort, is_plain, stage_for
+from pbnf_jax.checks.status import PbnfError, is_concrete
 from pbnf_jax.equilibrium.implicit import newton
-from pbnf_jax.equilibrium.linearize import linearize
 from pbnf_jax.equilibrium.newton import CriticalPoint
+from pbnf_jax.families.anchors import Anchors
 from pbnf_jax.families.chunks import run_chunks
 from pbnf_jax.families.family import Family, Parameters
 from pbnf_jax.families.folder import Folder
-from pbnf_jax.families.homotopy import ANCHORS, Anchor, walk_all
 from pbnf_jax.normalization.form import NormalForm
 from pbnf_jax.normalization.resonance import Resonances, chosen_resonances
 from pbnf_jax.normalization.solve import memory_estimate, normalize_at, require_room
@@ -75,32 +71,15 @@ def sweep(
     members = Parameters.from_user(parameters, batch_axes)
     family, table = members.record(h, z, args), members.table
 
-    program, guess = _detached((family.at(table[0]), z))
-    start = search(program, guess)
-    raise_on_failure(start.status, lambda code: f"At the first parameter: {code.message}")
-    point = newton(program, start.z)
     size = _block_size(z.size, order)
-    slots = np.arange(1, 1 + -(-ANCHORS // size) * size).reshape(-1, size)
-    unkept = np.full(size, slots.size + 1)
-    widths, spread = _spread(_detached(table), slots.shape)
-    anchors = _first_anchors(_detached(table[0]), point, slots.size + 1)
-    plain = is_plain(family, table, z)
-    if plain:
-        _, ends = _walk_all.prepare(family, anchors, widths, spread[0], unkept)
-        _normalize_block.prepare(family, spread[0], ends.point, ends.reference, rule, order)
-        for inputs in zip(spread, slots, strict=True):
-            anchors = jax.device_get(_walk_all(family, anchors, widths, *inputs)[0])
-    else:
-        anchors, _ = _walk_all(
-            _detached(family),
-            anchors,
-            widths,
-            jax.lax.collapse(jnp.asarray(spread), 0, 2),
-            slots.ravel(),
-        )
+    anchors = Anchors(family, z, table, size)
+    if plain := is_plain(family, table, z):
+        ends = anchors.prepare()
+        _normalize_block.prepare(family, ends.parameter, ends.point, ends.reference, rule, order)
+    anchors.lay()
 
     def solve(targets: Any) -> Transform:
-        _, ends = _walk_all(_detached(family), anchors, widths, _detached(targets), unkept)
+        ends = anchors.solve(targets)
         return _normalize_block(family, targets, ends.point, ends.reference, rule, order)
 
     if plain:
@@ -167,35 +146,3 @@ def _normalize_block(
         return normalize_at(family.at(parameter), point, reference, rule, order)
 
     return jax.vmap(member)(parameters, points, references)
-
-
-_walk_all = Stage(walk_all, lambda *_: Effort.OPTIMISED)
-
-
-def _detached(tree: Any) -> Any:
-    """Equilibria are found without derivatives, which `normalize_at` then supplies."""
-    return tree if is_concrete(tree) else jax.lax.stop_gradient(tree)
-
-
-def _spread(table: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
-    """Each parameter's range, and members at growing distances from the first."""
-    xp = array_module(table)
-    finite = xp.where(xp.isfinite(table), table, table[:1])
-    widths = xp.ptp(finite, axis=0)
-    widths = xp.where(widths > 0, widths, 1)
-    by_distance = xp.argsort((((finite - table[:1]) / widths[None]) ** 2).sum(axis=1))
-    places = np.linspace(0, len(table) - 1, np.prod(shape)).astype(int).reshape(shape)
-    return widths, finite[by_distance[places]]
-
-
-def _first_anchors(parameter: Any, point: CriticalPoint, count: int) -> Anchor:
-    """A table that holds only the first member. Its row 0 is never replaced."""
-    first = Anchor(parameter, point, _first_reference(linearize(point, None)))
-    xp = array_module(first)
-    return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (count, *leaf.shape)), first)
-
-
-@Stage
-def _first_reference(spectrum: Spectrum) -> Array:
-    matrix = real_matrix(spectrum)
-    return jnp.where(spectrum.status == Status.OK, matrix, np.eye(len(matrix)))

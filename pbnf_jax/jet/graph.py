@@ -98,6 +98,17 @@ class Graph:
                 reached.update(step.outputs)
         return reached
 
+    def has_open_loop(self) -> bool:
+        """Whether a derivative must pass through a loop whose length is not known beforehand."""
+        return any(
+            step.name == "while"
+            or any(
+                from_jaxpr(body).has_open_loop() for body in _jaxprs_in((*step.params.values(),))
+            )
+            for step in self.steps
+            if step.name in ("while", "scan", "cond")
+        )
+
     def walk(self) -> Iterator[Step]:
         """Every step, those inside loops, branches and custom functions included."""
         for step in self.steps:

@@ -4,8 +4,9 @@ A jitted routine that takes a `Program` is compiled once for each structure, wha
 arguments or closed-over values, and is differentiable in all of them.
 """
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -68,6 +69,13 @@ class Program:
     def __call__(self, x: Any) -> Array:
         return _evaluate(self, x)
 
+    def value_and_grad(self, x: Array) -> tuple[Array, Array]:
+        """The value and gradient of a scalar, by forward mode if reverse mode cannot follow it."""
+        if not self.graph.has_open_loop():
+            return jax.value_and_grad(self)(x)
+        gradient, value = jax.jacfwd(lambda x: (self(x),) * 2, has_aux=True)(x)
+        return value, gradient
+
 
 @jax.jit
 def _evaluate(program: Program, x: Array) -> Array:
@@ -97,9 +105,25 @@ def trace(f: Callable[..., Any], x: Any, args: Sequence[Any] = ()) -> Program:
             "The function passes the point or args to numpy, math or float(), which JAX cannot "
             "differentiate. Write it with jax.numpy: jnp.cos for np.cos or math.cos, and so on."
         ) from error
+    except IndexError as error:
+        raise PbnfError(
+            f"The function indexes past the end of an array ({error}). Check that the point, of "
+            f"shape {np.shape(x)}, has the length that the function expects."
+        ) from error
     _require_double_precision(graph)
     _require_explicit_operands(graph)
     return _hoist(graph, numbers)
+
+
+@contextlib.contextmanager
+def checked_indices() -> Iterator[None]:
+    """Make ``q[2]`` fail for a q of length two, where JAX would return ``q[1]``."""
+    previous = jax.config.values["jax_check_static_indices"]
+    jax.config.update("jax_check_static_indices", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_check_static_indices", previous)
 
 
 def _kind(leaf: Any) -> str:
@@ -127,7 +151,8 @@ def _record(
         return [jnp.asarray(value, np.float64)]
 
     types = [Type(shape, np.float64), *(Type(n.shape, n.dtype) for n in numbers.values())]
-    return from_function(flat, types), list(numbers.values())
+    with checked_indices():
+        return from_function(flat, types), list(numbers.values())
 
 
 def _widen(number: Any) -> Any:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.checks.staging import stage_for
-from pbnf_jax.checks.status import Status, first_failure, is_concrete
+from pbnf_jax.checks.staging import is_plain, stage_for
+from pbnf_jax.checks.status import Status, array_module, first_failure
 from pbnf_jax.equilibrium.diagonalize import Spectrum, inverse_basis, real_matrix
 from pbnf_jax.equilibrium.modes import CENTER, FOCUS_PARTNER, change_coordinates
 from pbnf_jax.equilibrium.newton import CriticalPoint
@@ -54,20 +54,22 @@ class _Pass(NamedTuple):
     expansion: Expansion
     next_scales: Array
     again: Array
-    count: Array
+    passes: Array
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def expansion(site: Site, order: int) -> Expansion:
     """Expand about the site's equilibrium."""
     n = site.given.size
-    blank = Expansion(np.zeros(len(terms(n // 2, order).powers), complex), np.ones(n), np.int32(0))
-    state: Any = _Pass(blank, np.ones(n), np.True_, np.int32(0))
+    xp = array_module(site)
+    size = len(terms(n // 2, order).powers)
+    blank = Expansion(xp.zeros(size, complex), xp.ones(n), xp.int32(0))
+    state = _Pass(blank, xp.ones(n), xp.bool(True), xp.int32(0))
 
     def repeat(state: _Pass) -> _Pass:
-        return _expand(site, state.next_scales, state.count, order)
+        return _expand(site, state.next_scales, state.passes, order)
 
-    if not is_concrete(site):
+    if not is_plain(site):
         return jax.lax.while_loop(lambda state: state.again, repeat, state).expansion
     # Outside a loop of JAX's, each stage is compiled once for all callers.
     while state.again:

@@ -1,5 +1,7 @@
 """The flow of a normal form, in normal coordinates."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +33,7 @@ def resonant_flow(
     def rest(w: Array) -> Array:
         return evaluate_series(hamiltonian, w) - frequencies @ modes.actions(kinds, w)
 
-    def field(fraction: Array, state: Array, time: Array) -> Array:
+    def field(fraction: Any, state: Array, time: Array) -> Array:
         gradient = jax.grad(lambda w: rest(turn(kinds, frequencies, w, fraction * time)))(state)
         by_q, by_p = jnp.split(gradient, 2)
         return time * jnp.concatenate([by_p, -by_q])

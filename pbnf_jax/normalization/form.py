@@ -92,7 +92,7 @@ class NormalForm(Result):
         >>> nf = pb.normal_form(lambda z: z[1] ** 2 / 2 - jnp.cos(z[0]), [0, 0], 6)
         >>> nf.kinds, round(float(nf.coefficient((2,))), 12)
         (('center',), -0.0625)
-        >>> nf.frequency_map(nf.actions([0.1, 0])).round(6).tolist()
+        >>> print(nf.frequency_map(nf.actions([0.1, 0])).round(6))
         [0.999375]
     """
 

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.polynomial.forms import Forms, bracket, forms
+from pbnf_jax.polynomial.forms import Forms, SweptForms, bracket, forms
 from pbnf_jax.polynomial.lines import take
 from pbnf_jax.polynomial.monomials import count
 
@@ -78,7 +78,7 @@ def lie_series(
 
     tables = [jnp.zeros(shape, complex) for shape in _table_shapes(space.n, space.order)]
     start = jnp.zeros((len(depth) + 1, size), complex), tables
-    return jax.lax.scan(step, start, (np.arange(1, last + 1), source))[1]
+    return jax.lax.scan(step, start, (jnp.arange(1, last + 1), source))[1]
 
 
 def table_bytes(n: int, order: int) -> int:
@@ -111,7 +111,7 @@ def _record_gradients(
     space: Forms, group: _Group, table: Array, previous: Array, s: Array, degree: int
 ) -> Array:
     """Add the gradients of step s - 1 to a group's table."""
-    local = forms(space.n, group.order, type(space))
+    local = forms(space.n, group.order, isinstance(space, SweptForms))
 
     def record(table: Array, stage: Array) -> tuple[Array, None]:
         form = previous[stage, : len(local.points)]
@@ -123,14 +123,14 @@ def _record_gradients(
         place = stage - group.stages.start, jnp.maximum(s - 2, 0), 0, 0
         return jax.lax.dynamic_update_slice(table, gradient[None, None], place), None
 
-    return jax.lax.scan(record, table, np.array(group.stages))[0]
+    return jax.lax.scan(record, table, jnp.array(group.stages))[0]
 
 
 def _sum_brackets(
     space: Forms, group: _Group, table: Array, top: Array, s: Array, degree: int, structure: Array
 ) -> Array:
     """The forms Σ_i {u_{j+1}[i], χ_{s-i}} for the group's stages j ≥ 1."""
-    local = forms(space.n, group.order, type(space))
+    local = forms(space.n, group.order, isinstance(space, SweptForms))
     size = len(local.points)
 
     def total(stage: Array) -> Array:

@@ -22,7 +22,7 @@ class Result:
     """
 
     _transform: Transform
-    parameters: Array | None = None
+    parameters: Any = None
     _KIND: ClassVar[str]
 
     @property

@@ -155,8 +155,8 @@ def hamiltonian_and_generator(transform: Transform) -> tuple[Series, Series]:
     columns = jnp.stack([normal, jnp.where(transform.kept, 0, both)], axis=1)
     real = modes.change_coordinates(columns, kinds, transform.order, to_real=True).real
     origin, linear = jnp.zeros(2 * d), jnp.diag(1 / transform.scales)
-    normal, generator = (Series(origin, linear, column, transform.order) for column in real.T)
-    return normal, generator
+    first, second = (Series(origin, linear, column, transform.order) for column in real.T)
+    return first, second
 
 
 def forward_map(transform: Transform) -> Series:
@@ -184,7 +184,7 @@ def _inverse(transform: Transform, flow: Array) -> Series:
 
 
 @_stage
-def _flow(transform: Transform, time: Array) -> Array:
+def _flow(transform: Transform, time: float) -> Array:
     """The flow of χ to degree order - 1, with axes (monomial in w / scales, component of w)."""
     kinds, order = transform.kind_codes, transform.order
     table = terms(kinds.size, order)

@@ -97,9 +97,9 @@ class SweptForms(Forms):
 
 
 @functools.lru_cache(maxsize=16)
-def forms(n: int, order: int, kind: type[Forms] | None = None) -> Forms:
-    """The shared space of this size, by default of the class that suits it."""
-    return (kind or (Forms if is_small(n, order) else SweptForms))(n, order)
+def forms(n: int, order: int, swept: bool = False) -> Forms:
+    """The shared space of this size, of the class that suits it unless ``swept`` is asked for."""
+    return SweptForms(n, order) if swept or not is_small(n, order) else Forms(n, order)
 
 
 def bracket(first: Array, second: Array, structure: Array) -> Array:

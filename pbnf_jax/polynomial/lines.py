@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from pbnf_jax.polynomial.monomials import exponents_up_to, rank
 
 
-def take(x: Array, index: Array | np.ndarray) -> Array:
+def take(x: ArrayLike, index: ArrayLike) -> Array:
     """``x[index]`` for indices known to be in range, which spares their clamping."""
     return jnp.asarray(x).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -1,7 +1,6 @@
 """From a Hamiltonian ``h(q, p, η)`` on T*M/G to one in canonical coordinates."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array
 
 from pbnf_jax.checks.inputs import as_phase_point, as_real, as_vector
 from pbnf_jax.checks.status import PbnfError, Status
+from pbnf_jax.jet.program import checked_indices
 from pbnf_jax.reduction.compiled import compiled
 from pbnf_jax.reduction.groups.group import LieGroup
 from pbnf_jax.reduction.implicit import implicit_root
@@ -94,7 +94,7 @@ class ReducedSystem:
             return self.shape_dimension
         for m in range(fewest, n + 1):
             try:
-                with _checked_indices():
+                with checked_indices():
                     jax.eval_shape(
                         self.energy, *[np.zeros(m)] * 2, np.zeros(self.symmetry.dimension)
                     )
@@ -151,14 +151,3 @@ def as_scalar(value: Any, name: str) -> Array:
     if value.size != 1:
         raise PbnfError(f"The {name} must be a scalar, but has shape {value.shape}. Sum it.")
     return value.reshape(())
-
-
-@contextlib.contextmanager
-def _checked_indices() -> Iterator[None]:
-    """Make ``q[2]`` fail for a q of length two, where JAX would return ``q[1]``."""
-    previous = jax.config.values["jax_check_static_indices"]
-    jax.config.update("jax_check_static_indices", True)
-    try:
-        yield
-    finally:
-        jax.config.update("jax_check_static_indices", previous)

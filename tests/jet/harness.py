@@ -1,22 +1,17 @@
-"""Series compiled without optimisation, and a reference that uses no derivatives at all."""
+"""Compiled series, and a reference that uses no derivatives at all."""
 
 import functools
 
 import jax
 import numpy as np
 
-from pbnf_jax.checks.staging import compiler_options
 from pbnf_jax.jet.program import trace
 from pbnf_jax.jet.series import series
 
 
-def quick_jit(f, **options):
-    return jax.jit(f, compiler_options=compiler_options(optimise=False), **options)
-
-
 @functools.cache
 def _series():
-    return quick_jit(series, static_argnames="order")
+    return jax.jit(series, static_argnames="order")
 
 
 def expand(f, x, directions, order, margin=0.0, args=()):
@@ -28,7 +23,7 @@ def expand(f, x, directions, order, margin=0.0, args=()):
 def interpolated(f, x, direction, order, radius=0.1):
     """Taylor coefficients of the polynomial through values of f at Chebyshev points on a line."""
     s = np.polynomial.chebyshev.chebpts1(60)
-    values = quick_jit(lambda xs: jax.lax.map(f, xs))(x + radius * np.outer(s, direction))
+    values = jax.jit(lambda xs: jax.lax.map(f, xs))(x + radius * np.outer(s, direction))
     fit = np.polynomial.chebyshev.chebfit(s, np.asarray(values).reshape(len(s), -1), 15)
     derivatives = [np.polynomial.chebyshev.chebder(fit, k) for k in range(order + 1)]
     taylor = np.array([np.polynomial.chebyshev.chebval(0, each) for each in derivatives])

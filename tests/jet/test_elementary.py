@@ -8,7 +8,7 @@ import pytest
 from jax.experimental.jet import jet
 from jax.scipy import special
 
-from tests.jet.harness import expand, quick_jit
+from tests.jet.harness import expand
 
 ELEMENTARY = [
     (jnp.exp, mp.exp),
@@ -82,6 +82,6 @@ def test_agrees_with_the_jet_of_jax():
 
     x, direction, order = np.array([0.4, -0.9]), np.array([1.0, 0.5]), 4
     path = [direction, *np.zeros((order - 1, 2))]
-    value, derivatives = quick_jit(lambda x, path: jet(f, (x,), (path,)))(x, path)
+    value, derivatives = jax.jit(lambda x, path: jet(f, (x,), (path,)))(x, path)
     expected = np.array([value, *derivatives]) / [1, 1, 2, 6, 24]
     np.testing.assert_allclose(expand(f, x, [direction], order)[:, 0], expected, rtol=1e-13)

@@ -10,14 +10,13 @@ import pytest
 from pbnf_jax.jet.expand import expand
 from pbnf_jax.jet.program import trace
 from pbnf_jax.jet.series import series
-from tests.jet.harness import quick_jit
 
 
 def test_probes_choose_the_scales_of_all_blocks():
     rng = np.random.default_rng(0)
     x, rates, basis = np.zeros(2), np.array([4.0, 0.5]), np.array([[1, 1j], [0, 1]])
     points, program = rng.normal(size=(1001, 2)), trace(lambda x: jnp.exp(rates @ x), x)
-    scales, values = quick_jit(
+    scales, values = jax.jit(
         lambda: expand(program, x, basis, points, 5, np.eye(2), lambda s: 1 / jnp.abs(s[1]))
     )()
     np.testing.assert_allclose(scales, 1 / np.abs(rates @ basis), rtol=1e-15)
@@ -45,6 +44,6 @@ def test_derivatives_in_the_point_the_direction_and_a_closure(order, transform):
         return (-v[1]) ** order / (v[0] + v[2]) ** (order + 1)
 
     def twice(f):
-        return quick_jit(transform(jax.grad(f)) if order == 3 else transform(f))(v)
+        return jax.jit(transform(jax.grad(f)) if order == 3 else transform(f))(v)
 
     np.testing.assert_allclose(twice(coefficients), twice(exact), rtol=1e-13, atol=1e-16)

@@ -10,7 +10,6 @@ from jax import lax
 
 from pbnf_jax.checks.status import PbnfError
 from pbnf_jax.jet.program import trace
-from tests.jet.harness import quick_jit
 
 X = np.array([0.5, 2.0])
 
@@ -64,7 +63,7 @@ def test_numbers_inside_loops_and_derivative_rules_are_never_stale():
         identity.defjvps(lambda dy, *_: k * dy)
         return lambda x: identity(x[0])
 
-    slope = quick_jit(lambda program: jax.grad(program)(X)[0])
+    slope = jax.jit(lambda program: jax.grad(program)(X)[0])
     assert [slope(trace(looped(k), X)) for k in (2.0, 3.0)] == [4, 9]
     assert [slope(trace(with_slope(k), X)) for k in (2.0, 3.0)] == [2, 3]
 
@@ -76,7 +75,7 @@ def test_transforms_reach_closed_over_values_through_a_custom_rule():
 
     curvature.defjvp(lambda primals, tangents: jax.jvp(curvature.fun, primals, tangents))
     slopes = jax.vmap(jax.grad(lambda k: curvature(trace(lambda x: (k * x[0]) ** 3, X))))
-    np.testing.assert_allclose(quick_jit(slopes)(np.array([1.0, 2.0])), [9, 36], rtol=1e-15)
+    np.testing.assert_allclose(jax.jit(slopes)(np.array([1.0, 2.0])), [9, 36], rtol=1e-15)
 
 
 def test_integer_arguments_are_numbers_or_indices():

@@ -9,7 +9,6 @@ import pytest
 
 from pbnf_jax.checks.status import PbnfError, Status
 from pbnf_jax.jet.taylor import taylor
-from tests.jet.harness import quick_jit
 
 UNARY = [
     jnp.sin,
@@ -39,8 +38,8 @@ def test_random_compositions_agree_with_nested_jacfwd(seed):
         return nodes[-1]
 
     x = np.random.default_rng(seed).uniform(-1, 1, 3)
-    expected = quick_jit(jax.jacfwd(jax.jacfwd(jax.jacfwd(f))))(x)
-    found = quick_jit(lambda x: taylor(f, x, 3))(x).tensor(3)
+    expected = jax.jit(jax.jacfwd(jax.jacfwd(jax.jacfwd(f))))(x)
+    found = jax.jit(lambda x: taylor(f, x, 3))(x).tensor(3)
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12 * np.abs(expected).max())
 
 
@@ -49,7 +48,7 @@ def test_every_coefficient_is_right_to_its_own_size_in_any_units(order, method):
     def f(x, rates):
         return jnp.exp(rates[0] * x[0]) * jnp.sin(rates[1] * x[1]) * jnp.exp(rates[2] * x[2])
 
-    run = quick_jit(lambda x, rates: taylor(f, x, order, (rates,), method))
+    run = jax.jit(lambda x, rates: taylor(f, x, order, (rates,), method))
     for rates in np.array([[1, 1, 1], [1e3, 1e-3, 1], [1e10, 1e-11, 1e-20]]):
         for angle in (0.0, 0.7, np.pi):
             poly = run(np.array([0, angle, 0.2]) / rates, rates)
@@ -68,7 +67,7 @@ def test_the_orbit_of_the_earth_in_si_units():
         return (z[1] ** 2 + (z[2] / z[0]) ** 2) / (2 * mass) - mu * mass / z[0]
 
     momentum = mass * math.sqrt(mu * radius)
-    poly = quick_jit(lambda z: taylor(h, z, 4))(np.array([radius, 0, momentum]))
+    poly = jax.jit(lambda z: taylor(h, z, 4))(np.array([radius, 0, momentum]))
     exact = {
         (0, 2, 0): 1 / (2 * mass),
         (1, 0, 1): -2 * momentum / (mass * radius**3),
@@ -98,7 +97,7 @@ def test_plain_calls_compile_once_and_name_a_kink(method, compilations):
 
 def test_a_failed_member_of_a_batch_is_nan_alone():
     batch = jax.vmap(lambda x: taylor(rough_at_zero, x, 2, (1,)))
-    found = quick_jit(batch)(np.array([[0.0, 2.0], [1.0, 2.0]])).coefficients
+    found = jax.jit(batch)(np.array([[0.0, 2.0], [1.0, 2.0]])).coefficients
     assert np.isnan(found[0]).all()
     np.testing.assert_allclose(found[1], [2, 2, 1, 0, 1, 0], atol=1e-15)
 
@@ -107,7 +106,7 @@ def test_the_gradient_is_finite_next_to_the_edge_of_the_domain():
     def mixed(k):
         return taylor(lambda x: x[1] * jnp.sqrt(k - x[0]), [1, 0], 2).coefficient((1, 1))
 
-    assert quick_jit(jax.grad(mixed))(1.01) == pytest.approx(0.01**-1.5 / 4, rel=1e-12)
+    assert jax.jit(jax.grad(mixed))(1.01) == pytest.approx(0.01**-1.5 / 4, rel=1e-12)
 
 
 def test_order_zero_is_the_value():

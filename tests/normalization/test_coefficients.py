@@ -133,3 +133,24 @@ def test_batch_of_mixed_kinds_equals_plain_calls():
         expected = single.polynomial.coefficients
         np.testing.assert_allclose(forms[k].polynomial.coefficients, expected, atol=1e-14)
         np.testing.assert_allclose(forms.hamiltonian(w)[k], single.hamiltonian(w), atol=1e-14)
+
+
+def cosine_by_loop(x):
+    def add(state):
+        k, term, total = state
+        return k + 2, -term * x**2 / ((k + 1) * (k + 2)), total + term
+
+    return jax.lax.while_loop(lambda state: state[0] < 20, add, (0.0, 1.0, 0.0))[2]
+
+
+cosine_by_rule = jax.custom_vjp(lambda x: jnp.cos(x))
+cosine_by_rule.defvjp(lambda x: (jnp.cos(x), x), lambda x, bar: (-jnp.sin(x) * bar,))
+
+
+@pytest.mark.parametrize("cosine", [cosine_by_loop, cosine_by_rule], ids=["while", "custom_vjp"])
+def test_functions_with_only_one_mode_of_differentiation(cosine):
+    def h(z):
+        return z[1] ** 2 / 2 - cosine(z[0])
+
+    form = pb.normal_form(h, pb.find_equilibrium(h, [0.3, 0]).z, 4)
+    np.testing.assert_allclose(form.polynomial.coefficients, [-1, 1, -1 / 16], rtol=1e-14)

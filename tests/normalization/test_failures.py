@@ -21,6 +21,7 @@ def oscillator(extra):
         (pendulum, [0, 0, 0], "even length"),
         (pendulum, [[0, 0]], "flat"),
         (lambda z: z**2, [0, 0], "scalar"),
+        (lambda z: z[0] ** 2 + z[2] ** 2, [0, 0], "past the end"),
         (lambda z: z[1] ** 2 + z[0] ** 4, [0, 0], "zero frequency"),
         (lambda z: z[1] ** 2 + z[0] ** 4, [1e-9, 0], "zero frequency"),
         (oscillator(lambda z: jnp.log(z[0] - 1)), [0, 0], "finite"),

@@ -39,6 +39,18 @@ def test_derivatives_follow_the_equilibrium_and_skip_failed_members():
     np.testing.assert_allclose(both(total), both(exact), atol=1e-14)
 
 
+def test_own_jit_of_vmap_equals_plain_calls():
+    def solve(momentum):
+        args = (1.0, momentum, 1.0)
+        return pb.normal_form(kepler, pb.find_equilibrium(kepler, [1, 0], args).z, 4, args)
+
+    momenta = np.array([0.5, 1.1, 3.0])
+    forms = jax.jit(jax.vmap(solve))(momenta)
+    for form, single in zip(forms, map(solve, momenta), strict=True):
+        np.testing.assert_allclose(form.matrix, single.matrix, atol=1e-14)
+        np.testing.assert_allclose(form.coefficient([2]), single.coefficient([2]), rtol=1e-13)
+
+
 def test_new_numbers_are_used_without_compiling_again(compilations):
     def solve(stiffness, center):
         def h(z):

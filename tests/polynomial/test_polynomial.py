@@ -44,7 +44,7 @@ def test_grid_recovers_planted_coefficients(n, order, real):
 @pytest.mark.parametrize(("n", "order", "degree"), [(2, 8, 7), (4, 8, 5)])
 @pytest.mark.parametrize("kind", [Forms, SweptForms])
 def test_forms_differentiate_and_round_trip(kind, n, order, degree):
-    space, powers = forms(n, order, kind), exponents(n, degree)
+    space, powers = kind(n, order), exponents(n, degree)
     planted = np.random.default_rng(1).normal(size=(len(powers), 2)) @ [1, 1j]
     padded = np.pad(planted, (0, count(n, order) - len(planted)))
     values = monomials(space.points, powers) @ planted

@@ -1,0 +1,92 @@
+"""The equilibria of a sweep.
+
+A few members spread over it are solved first and kept as anchors. Every other member is then a
+short walk from an anchor, independent of the rest.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pbnf_jax.checks.staging import Effort, Stage, is_plain
+from pbnf_jax.checks.status import Status, array_module, is_concrete, raise_on_failure
+from pbnf_jax.equilibrium.diagonalize import Spectrum, real_matrix
+from pbnf_jax.equilibrium.find import search
+from pbnf_jax.equilibrium.implicit import newton
+from pbnf_jax.equilibrium.linearize import linearize
+from pbnf_jax.families.family import Family
+from pbnf_jax.families.homotopy import Anchor, walk_all
+
+_ANCHORS = 32
+_walk_all = Stage(walk_all, lambda *_: Effort.OPTIMISED)
+
+
+class Anchors:
+    """Solves blocks of ``size`` members, without derivatives, once `lay` has been called.
+
+    Args:
+        family: the Hamiltonians.
+        guess: for the first member's equilibrium.
+        table: all parameters, with axes (member, component).
+        size: the number of members in a block.
+    """
+
+    def __init__(self, family: Family, guess: Array, table: Any, size: int) -> None:
+        self._family, guess, table = _detached((family, guess, table))
+        program = self._family.at(table[0])
+        start = search(program, guess)
+        raise_on_failure(start.status, lambda code: f"At the first parameter: {code.message}")
+        point = newton(program, start.z)
+        first = Anchor(table[0], point, _first_reference(linearize(point, None)))
+
+        # The table starts with the first member in every row, and row 0 is never replaced.
+        self._slots = np.arange(1, 1 + -(-_ANCHORS // size) * size).reshape(-1, size)
+        rows, xp = self._slots.size + 1, array_module(first)
+        self._table = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (rows, *leaf.shape)), first)
+        self._unkept = np.full(size, rows)
+        self._widths, self._targets = _spread(table, self._slots.shape)
+
+    def prepare(self) -> Anchor:
+        """Compile in the background, and give the shapes of a block's solutions."""
+        inputs = self._family, self._table, self._widths, self._targets[0], self._unkept
+        return _walk_all.prepare(*inputs)[1]
+
+    def lay(self) -> None:
+        """Solve the anchors."""
+        blocks = [self._targets, self._slots]
+        if not is_plain(self._family, self._table):
+            blocks = [block.reshape(1, -1, *block.shape[2:]) for block in blocks]
+        for targets, slots in zip(*blocks, strict=True):
+            table, _ = _walk_all(self._family, self._table, self._widths, targets, slots)
+            # Arrays on the host are free to go to any device.
+            self._table = jax.device_get(table) if is_concrete(table) else table
+
+    def solve(self, targets: Any) -> Anchor:
+        """The equilibria at one block of parameters."""
+        inputs = self._family, self._table, self._widths, _detached(targets), self._unkept
+        return _walk_all(*inputs)[1]
+
+
+def _detached(tree: Any) -> Any:
+    return tree if is_concrete(tree) else jax.lax.stop_gradient(tree)
+
+
+def _spread(table: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    """Each parameter's range, and members at growing distances from the first."""
+    xp = array_module(table)
+    table = xp.asarray(table)
+    finite = xp.where(xp.isfinite(table), table, table[:1])
+    widths = xp.ptp(finite, axis=0)
+    widths = xp.where(widths > 0, widths, 1)
+    by_distance = xp.argsort((((finite - table[:1]) / widths[None]) ** 2).sum(axis=1))
+    places = np.linspace(0, len(table) - 1, np.prod(shape)).astype(int).reshape(shape)
+    return widths, finite[by_distance[places]]
+
+
+@Stage
+def _first_reference(spectrum: Spectrum) -> Array:
+    matrix = real_matrix(spectrum)
+    return jnp.where(spectrum.status == Status.OK, matrix, np.eye(len(matrix)))
