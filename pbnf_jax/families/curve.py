@@ -5,7 +5,7 @@ the host; only derivatives and spectra are compiled.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

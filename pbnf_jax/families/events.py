@@ -160,7 +160,7 @@ def _locate(
         fit = polynomial.polyfit(_NODES[chosen], np.array(samples[chosen]), len(_NODES[chosen]) - 1)
 
         def path(s: float) -> np.ndarray:
-            return polynomial.polyval((s - center) / width, fit)
+            return np.asarray(polynomial.polyval((s - center) / width, fit))
 
         s = locator(path, center - width, center + width)
         return None if s is None else (s, path(s))

@@ -1,7 +1,7 @@
 """Carrying an equilibrium from one parameter to another without leaving its branch."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
