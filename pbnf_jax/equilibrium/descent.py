@@ -40,20 +40,23 @@ def _descend(program: Program, guess: Array, on_energy: Array, steps: Array) -> 
     """Rprop, whose steps use only the gradient's signs and so do not depend on units."""
     import optax  # slow to import, and most searches never come here
 
-    _, gradient, hessian = derivatives(program, guess)
-    scale = equilibrate(hessian)
-    unit = scale * jnp.linalg.norm(scale * gradient)
-    unit = jnp.where(guess == 0, unit, jnp.minimum(unit, jnp.abs(guess)))
     optimiser = optax.rprop(0.01, min_step_size=1e-12, max_step_size=0.1)
 
-    def advance(_: Array, carry: Any) -> Any:
-        z, trial, state = carry
+    def advance(k: Array, carry: Any) -> Any:
+        (z, trial, state), rulers = carry
         value, gradient, hessian = derivatives(program, trial)
+        # The first step sets the scales, which spares compiling the derivatives once more.
+        scale = equilibrate(hessian)
+        unit = scale * jnp.linalg.norm(scale * gradient)
+        unit = jnp.where(guess == 0, unit, jnp.minimum(unit, jnp.abs(guess)))
+        scale, unit = rulers = jnp.where(k == 0, jnp.stack([scale, unit]), rulers)
+
         slope = jnp.where(on_energy, gradient, hessian @ (scale**2 * gradient))
         update, adapted = optimiser.update(jnp.sign(slope), state)
         forward = trial, trial + unit * update, adapted
         back = z, (z + trial) / 2, state
         defined = jnp.isfinite(value + slope.sum())
-        return jax.tree.map(lambda a, b: jnp.where(defined, a, b), forward, back)
+        return jax.tree.map(lambda a, b: jnp.where(defined, a, b), forward, back), rulers
 
-    return jax.lax.fori_loop(0, steps, advance, (guess, guess, optimiser.init(guess)))[0]
+    start = (guess, guess, optimiser.init(guess)), jnp.ones((2, guess.size))
+    return jax.lax.fori_loop(0, steps, advance, start)[0][0]

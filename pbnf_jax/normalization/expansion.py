@@ -23,8 +23,8 @@ from pbnf_jax.jet.program import Program
 from pbnf_jax.normalization.terms import effort, terms
 from pbnf_jax.polynomial.grid import Grid, grid
 
-# A point is near the equilibrium if, at its distance, the cubic and quartic terms are below
-# this fraction of the quadratic ones.
+# A point is near the equilibrium if, at its distance, the higher terms are below this
+# fraction of the quadratic ones.
 _NEAR = 1e-3
 _TEST_DIRECTIONS = 2
 _REAL_ORDER = 6  # up to here, real directions are as accurate as complex ones, and far cheaper
@@ -90,9 +90,9 @@ def prepare_expansion(site: Site, order: int) -> Expansion:
     return _interpolate.prepare(values, near, site.spectrum, scales, np.int32(0), order).expansion
 
 
-def _expand(site: Site, scales: Array, count: Any, order: int) -> _Pass:
+def _expand(site: Site, scales: Array, passes: Any, order: int) -> _Pass:
     values, near = _directional_series(site, scales, order)
-    return _interpolate(values, near, site.spectrum, scales, count, order)
+    return _interpolate(values, near, site.spectrum, scales, passes, order)
 
 
 @stage_for(lambda site, scales, order: effort(scales.size, order))
@@ -117,7 +117,7 @@ def _directional_series(site: Site, scales: Array, order: int) -> tuple[Array, A
     _, values = expand(program, point.z, columns, points, max(order, 4), margin=margin)
 
     quadratic = (_energies(spectrum, scales) * reach**2).sum()
-    near = jnp.abs(values[3:5, -_TEST_DIRECTIONS:]).max() <= _NEAR * quadratic
+    near = jnp.abs(values[3:, -_TEST_DIRECTIONS:]).max() <= _NEAR * quadratic
     return values[: order + 1, :-_TEST_DIRECTIONS], near
 
 
@@ -127,7 +127,7 @@ def _grid(n: int, order: int) -> Grid:
 
 @stage_for(lambda values, *_: values.size > 100_000)
 def _interpolate(
-    values: Array, near: Array, spectrum: Spectrum, scales: Array, count: Array, order: int
+    values: Array, near: Array, spectrum: Spectrum, scales: Array, passes: Array, order: int
 ) -> _Pass:
     directions = _grid(scales.size, order)
     coefficients = directions.coefficients(values)
@@ -148,8 +148,8 @@ def _interpolate(
 
     stretch, worthwhile = _stretch(jnp.abs(sizes) / energy, spectrum.kinds, order)
     factors = jnp.where(extreme, shrink, jnp.exp(jnp.concatenate([stretch, -stretch])))
-    again = (extreme | worthwhile) & (count < _MAX_PASSES)
-    return _Pass(Expansion(coefficients, scales, status), scales * factors, again, count + 1)
+    again = (extreme | worthwhile) & (passes < _MAX_PASSES)
+    return _Pass(Expansion(coefficients, scales, status), scales * factors, again, passes + 1)
 
 
 def _energies(spectrum: Spectrum, scales: Array) -> Array:

@@ -25,14 +25,16 @@ def count_up_to(n: int, order: int) -> int:
 @functools.cache
 def exponents(n: int, degree: int) -> np.ndarray:
     """The monomials of one degree, as rows of ``n`` exponents."""
-    rest = exponents_up_to(n - 1, degree)
-    return np.column_stack([degree - rest.sum(axis=1), rest]).astype(np.int16)
+    if degree == 0:
+        return np.zeros((1, n), np.int16)
+    # Those that begin with x_i are x_i times the last ones of the degree below.
+    lower, units = exponents(n, degree - 1), np.eye(n, dtype=np.int16)
+    parts = [lower[-count(n - i, degree - 1) :] + units[i] for i in range(n)]
+    return np.concatenate([lower[:0], *parts])
 
 
 def exponents_up_to(n: int, order: int) -> np.ndarray:
     """The monomials of degree at most ``order``, as rows of ``n`` exponents."""
-    if n == 0:
-        return np.zeros((1, 0), np.int16)
     return np.concatenate([exponents(n, degree) for degree in range(order + 1)])
 
 
