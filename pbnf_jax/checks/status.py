@@ -17,7 +17,7 @@ class Status(enum.IntEnum):
 
     Examples:
         >>> import pbnf_jax as pb
-        >>> pb.Status(0).name
+        >>> pb.Status(pb.find_equilibrium(lambda z: z @ z, [1, 0]).status).name
         'OK'
     """
 
@@ -32,6 +32,11 @@ class Status(enum.IntEnum):
     NOT_TRANSVERSE = 8
     NON_POSITIVE_MASS = 9
     OFF_BRANCH = 10
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """Accept a result's ``status`` as it is: an array, which cannot be looked up."""
+        return cls(int(value)) if getattr(value, "shape", None) == () else None
 
     @property
     def message(self) -> str:

@@ -52,4 +52,12 @@ def eig_by_qr(matrix: Array) -> tuple[Array, Array]:
         return vectors.at[row].set(jnp.where(index > row, entries, vectors[row])), None
 
     vectors = basis @ jax.lax.scan(substitute, jnp.eye(n) + 0j, jnp.arange(n), reverse=True)[0]
-    return values, vectors / jnp.linalg.norm(vectors, axis=0, keepdims=True)
+    return _refine(matrix, values, vectors / jnp.linalg.norm(vectors, axis=0, keepdims=True))
+
+
+def _refine(matrix: Array, values: Array, vectors: Array) -> tuple[Array, Array]:
+    """Remove the rounding errors of many rotations, to first order, except between close values."""
+    residual = jnp.linalg.solve(vectors, matrix @ vectors - vectors * values[None])
+    gaps = values[None] - values[:, None]
+    apart = jnp.abs(residual) < 1e-8 * jnp.abs(gaps)
+    return values, vectors + vectors @ jnp.where(apart, residual / gaps, 0)
