@@ -27,8 +27,9 @@ from pbnf_jax.equilibrium.modes import eigenvalues
 from pbnf_jax.equilibrium.newton import CriticalPoint
 from pbnf_jax.jet.explain import diagnose
 from pbnf_jax.jet.program import Program
+from pbnf_jax.normalization.brackets import table_bytes
 from pbnf_jax.normalization.expansion import Expansion, Site, expansion, prepare_expansion
-from pbnf_jax.normalization.lie import lie_series, table_bytes
+from pbnf_jax.normalization.lie import Choice, lie_series
 from pbnf_jax.normalization.resonance import InvariantCenter, Resonances
 from pbnf_jax.normalization.terms import effort, fold, terms
 from pbnf_jax.normalization.transform import Transform, action_coefficients, scaled_structure
@@ -123,12 +124,9 @@ def _solve(
     kept = rule.kept(table, spectrum)
     divisors = (table.vectors * eigenvalues(kinds, frequencies)[None]).sum(axis=1)
     inverses = table.to_rows(jnp.where(kept, 0, 1 / jnp.where(kept, 1, divisors)))
-
-    def choose(s: Array, remainder: Array) -> tuple[Array, Array]:
-        return remainder * inverses[s - 1], jnp.where(inverses[s - 1] == 0, 0, -remainder)
-
+    choice = Choice(inverses, jnp.zeros_like(inverses), jnp.zeros_like(inverses))
     source, structure = table.to_rows(series.coefficients), scaled_structure(kinds, series.scales)
-    generator, normal = lie_series(forms(table.n, order), source, 2, structure, choose)
+    generator, normal = lie_series(forms(table.n, order), source, 2, structure, choice)
     both = table.from_rows(generator + normal)
     status = jnp.where(spectrum.status == Status.OK, series.status, spectrum.status)
     transform = Transform(

@@ -15,7 +15,7 @@ from pbnf_jax.checks.staging import Stage, stage_for
 from pbnf_jax.checks.status import is_concrete
 from pbnf_jax.equilibrium import modes
 from pbnf_jax.equilibrium.diagonalize import Spectrum
-from pbnf_jax.normalization.lie import lie_series
+from pbnf_jax.normalization.lie import Choice, lie_series
 from pbnf_jax.normalization.terms import effort, terms, unfold
 from pbnf_jax.polynomial.evaluate import evaluate, is_long
 from pbnf_jax.polynomial.forms import forms
@@ -191,15 +191,13 @@ def _flow(transform: Transform, time: float) -> Array:
     n = table.n
     generator = table.to_rows(jnp.where(transform.kept, 0, time * _complex_coefficients(transform)))
     structure = scaled_structure(kinds, transform.scales)
-    space = forms(n, order)
+    space, size, nothing = forms(n, order), count(n, order - 1), jnp.zeros_like(generator)
+    slopes = jax.vmap(space.derivatives, (0, 0, None))(generator, jnp.arange(3, order + 1), size)
 
     def coordinate(index: Array, partner: Array, factor: Array) -> Array:
-        def choose(s: Array, _: Array) -> tuple[Array, Array]:
-            # {x_k, χ} = {x_k, y_k} ∂χ/∂y_k, and likewise for y_k.
-            slope = space.derivatives(generator[s - 1], s + 2, count(n, order - 1))[partner]
-            return generator[s - 1], jnp.pad(factor * slope, (0, generator.shape[1] - len(slope)))
-
-        _, rows = lie_series(space, jnp.zeros_like(generator), 1, structure, choose)
+        # {x_k, χ} = {x_k, y_k} ∂χ/∂y_k, and likewise for y_k.
+        kick = nothing.at[:, :size].set(factor * slopes[:, partner])
+        _, rows = lie_series(space, nothing, 1, structure, Choice(nothing, generator, kick))
         return table.from_rows(rows, lowest=2).at[1 + index].set(1)
 
     indices = np.arange(n)

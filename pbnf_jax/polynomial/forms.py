@@ -105,5 +105,6 @@ def forms(n: int, order: int, swept: bool = False) -> Forms:
 def bracket(first: Array, second: Array, structure: Array) -> Array:
     """The values of {f, g} from the two gradients, for z = (x, y) and {x_k, y_k} = structure[k]."""
     d = len(structure)
-    terms = (structure[k] * (first[k] * second[d + k] - first[d + k] * second[k]) for k in range(d))
+    f, g = jnp.unstack(first, axis=-2), jnp.unstack(second, axis=-2)
+    terms = (structure[k] * (f[k] * g[d + k] - f[d + k] * g[k]) for k in range(d))
     return functools.reduce(jnp.add, terms)
