@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,11 @@ def ours(name: str, *args: Any) -> Figures:
 
 def peer(name: str, *args: Any) -> Figures:
     return _job(ENVIRONMENT / "bin" / "python", "peers.py", name, *args)
+
+
+def typical(job: Callable[..., Figures], *args: Any) -> Figures:
+    """The middle one of three runs, by the time of the whole process."""
+    return sorted((job(*args) for _ in range(3)), key=lambda figures: figures["process"])[1]
 
 
 def disagreement(first: Figures, second: Figures, tolerance: float) -> float:
@@ -75,7 +81,8 @@ def _sizes(cases: list[tuple[int, int]]) -> None:
 def orders() -> None:
     _sizes([(3, order) for order in range(4, 17, 2)] + [(4, order) for order in range(4, 11, 2)])
     header("Triangle, order 4, whole process (s)", "jit of four nested jacfwd (s)", "Ratio")
-    whole, nested = ours("once", 4, 4)["process"], ours("nested_jacfwd", TRIANGLE)["process"]
+    whole = typical(ours, "once", 4, 4)["process"]
+    nested = typical(ours, "nested_jacfwd", TRIANGLE)["process"]
     row(whole, nested, nested / whole)
 
 
@@ -95,7 +102,7 @@ def peers() -> None:
 
     a, b = ours("normal_form", 3, 16), peer("normal_form", 16, True)
     compare("L1, order 16, later calls", "hiten", b["later"], a["later"], disagreement(a, b, 1e-8))
-    a, b = ours("once", 3, 10), peer("normal_form", 10, False)
+    a, b = typical(ours, "once", 3, 10), typical(peer, "normal_form", 10, False)
     difference = disagreement(a, b, 1e-10)
     compare("L1, order 10, whole process", "hiten", b["process"], a["process"], difference)
     a, b = ours("center_manifold", 16), peer("center_manifold", 16)

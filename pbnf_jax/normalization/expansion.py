@@ -6,6 +6,7 @@ So the series is examined and, in the rare case that it pays, expanded again at 
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from pbnf_jax.jet.expand import expand
 from pbnf_jax.jet.program import Program
 from pbnf_jax.normalization.terms import effort, terms
 from pbnf_jax.polynomial.grid import Grid, grid
+from pbnf_jax.polynomial.monomials import count_up_to
 
 # A point is near the equilibrium if, at its distance, the higher terms are below this
 # fraction of the quadratic ones.
@@ -60,11 +62,8 @@ class _Pass(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def expansion(site: Site, order: int) -> Expansion:
     """Expand about the site's equilibrium."""
-    n = site.given.size
-    xp = array_module(site)
-    size = len(terms(n // 2, order).powers)
-    blank = Expansion(xp.zeros(size, complex), xp.ones(n), xp.int32(0))
-    state = _Pass(blank, xp.ones(n), xp.bool(True), xp.int32(0))
+    xp, blank = array_module(site), _blank(site, order)
+    state = _Pass(blank, blank.scales, xp.bool(True), xp.int32(0))
 
     def repeat(state: _Pass) -> _Pass:
         return _expand(site, state.next_scales, state.passes, order)
@@ -83,11 +82,17 @@ def _at_fixed_scales(order: int, primals: Any, tangents: Any) -> tuple[Expansion
     return jax.jvp(lambda site: _expand(site, scales, 0, order).expansion, primals, tangents)
 
 
-def prepare_expansion(site: Site, order: int) -> Expansion:
-    """Compile `expansion` in the background, from shapes to shapes."""
-    scales = np.ones(site.given.size)
-    values, near = _directional_series.prepare(site, scales, order)
-    return _interpolate.prepare(values, near, site.spectrum, scales, np.int32(0), order).expansion
+def prepare_expansion(site: Site, order: int, meanwhile: Callable[[Expansion], Any]) -> None:
+    """Compile `expansion` in the background. ``meanwhile`` gets the shapes of its result."""
+    blank = _blank(site, order)
+    values, near = _directional_series.prepare(site, blank.scales, order)
+    meanwhile(blank)  # the quickest compilation should be the last to start
+    _interpolate.prepare(values, near, site.spectrum, blank.scales, np.int32(0), order)
+
+
+def _blank(site: Site, order: int) -> Expansion:
+    xp, n = array_module(site), site.given.size
+    return Expansion(xp.zeros(count_up_to(n, order), complex), xp.ones(n), xp.int32(0))
 
 
 def _expand(site: Site, scales: Array, passes: Any, order: int) -> _Pass:
@@ -95,7 +100,7 @@ def _expand(site: Site, scales: Array, passes: Any, order: int) -> _Pass:
     return _interpolate(values, near, site.spectrum, scales, passes, order)
 
 
-@stage_for(lambda site, scales, order: effort(scales.size, order))
+@stage_for(lambda site, scales, order: effort(scales.size, order, quick=40_000))
 def _directional_series(site: Site, scales: Array, order: int) -> tuple[Array, Array]:
     """The series along the grid's directions, and whether the given point was near."""
     program, given, point, spectrum = site

@@ -60,8 +60,8 @@ def normalize(
         return transform
     point = newton.prepare(program, z)
     spectrum = linearize.prepare(point, None)
-    series = prepare_expansion(Site(program, z, point, spectrum), order)
-    _solve.prepare(point, spectrum, series, rule, order)
+    site = Site(program, z, point, spectrum)
+    prepare_expansion(site, order, lambda series: _solve.prepare(*site[2:], series, rule, order))
     return _stages(program, z, newton(program, z), None, rule, order)
 
 

@@ -62,10 +62,10 @@ def unfold(folded: Any, mirrored: Any) -> Any:
     return (folded + mirrored) / 2 + 0.5j * (folded - mirrored)
 
 
-def effort(n: int, order: int) -> Effort:
-    """How much optimisation a run at this size repays."""
+def effort(n: int, order: int, quick: int = 5_000) -> Effort:
+    """How much optimisation fifty runs at this size repay. None does, up to ``quick`` terms."""
     work = order * count(n, order)
-    return Effort.BEST if work > 150_000 else Effort.OPTIMISED if work > 5_000 else Effort.QUICK
+    return Effort.BEST if work > 150_000 else Effort.OPTIMISED if work > quick else Effort.QUICK
 
 
 @functools.lru_cache(maxsize=16)

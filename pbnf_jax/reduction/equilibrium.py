@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.inputs import as_real
+from pbnf_jax.checks.staging import is_plain
 from pbnf_jax.checks.status import PbnfError, Status, is_concrete, raise_on_failure
-from pbnf_jax.equilibrium.find import Equilibrium, search
+from pbnf_jax.equilibrium.find import Equilibrium, prepare_search, search
 from pbnf_jax.equilibrium.implicit import newton
 from pbnf_jax.jet.program import Program, trace
 from pbnf_jax.reduction.compiled import evaluate, nan_unless
@@ -71,19 +72,27 @@ def relative_equilibrium(
     if is_concrete(mu) and not np.isfinite(mu).all():
         raise PbnfError(f"momentum must be finite, but is {momentum}.", Status.NOT_FINITE)
     chart = symmetry._chart_of(symmetry._orbit_dimension(mu))
+    shape, pairs = _as_shape(system, as_real(shape_guess, "shape_guess")), len(chart.start) // 2
 
-    def start(guess: Array, mu: Array) -> tuple[Array, Array, Array]:
-        q, w = _as_shape(system, guess), jnp.asarray(chart.start)
-        _require_length(system, q.size, w.size // 2)
+    def hamiltonian(z: Array, momentum: Any) -> Array:
+        _require_length(system, shape.size, pairs)
+        return system.hamiltonian(z, momentum)
+
+    blank: Any = np.zeros(2 * (shape.size + pairs))
+    program = trace(hamiltonian, blank, (momentum,))
+    if is_plain(program, shape):
+        prepare_search(program, blank)
+
+    def start(q: Array, mu: Array) -> tuple[Array, Array, Array]:
+        w = jnp.asarray(chart.start)
         if chart is DEPRIT and isinstance(system, MechanicalSystem):
             w = nearest_principal_axis(system.inertia(q), mu)
         status, p = system._status(q), system._rest_momentum(q, chart.function(w, mu))
         z = jax.lax.stop_gradient(nan_unless(status == Status.OK, join(q, p, w)))
         return z, status, system._status(q, _NEAR)
 
-    guess, status, near = evaluate(start, as_real(shape_guess, "shape_guess"), mu)
+    guess, status, near = evaluate(start, shape, mu)
     raise_on_failure(status)
-    program = trace(system.hamiltonian, guess, (momentum,))
     found = search(program, guess)
     raise_on_failure(found.status, lambda code: _explain(code, system, program, guess, momentum))
     if is_concrete(near, found) and near and _nearby(system, found.z, momentum):
@@ -95,13 +104,14 @@ def relative_equilibrium(
 
 def _as_shape(system: ReducedSystem, guess: Array) -> Array:
     if guess.ndim < 2:
-        return guess.ravel()
+        return guess if guess.ndim else guess[None]
     if not isinstance(system, MechanicalSystem) or system.locate is None:
         raise PbnfError(
             f"shape_guess must be one flat array, but has shape {guess.shape}. Positions serve as "
             "a guess only for a MechanicalSystem built with locate=..."
         )
-    return as_real(system.locate(guess)[0], "locate's q")
+    locate = system.locate
+    return evaluate(lambda positions: as_real(locate(positions)[0], "locate's q"), guess)
 
 
 def _require_length(system: ReducedSystem, shapes: int, pairs: int) -> None:
