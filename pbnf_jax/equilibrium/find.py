@@ -89,15 +89,11 @@ def trace_hamiltonian(h: Callable[..., Any], z: Array, args: Sequence[Any]) -> P
     return program
 
 
-def prepare_search(program: Program, guess: Array) -> None:
-    """Compile `search` in the background, with the stage of a normal form that usually follows."""
-    linearize.prepare(newton.prepare(program, guess), None)
-
-
 def search(program: Program, guess: Array) -> Equilibrium:
     """`find_equilibrium` for a recorded function, reporting failure only in the status."""
     if is_plain(program, guess):
-        prepare_search(program, guess)
+        # A normal form usually follows, and its next stage can be traced while this one compiles.
+        linearize.prepare(newton.prepare(program, guess), None)
         point = newton(program, guess)
         linearize.wait()
         # The descent is compiled only if it turns out to be needed.

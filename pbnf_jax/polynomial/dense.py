@@ -22,8 +22,10 @@ def interpolation_matrix(n: int, degree: int, real: bool) -> np.ndarray:
     basis, cells = newton_basis(degree, real), exponents(n, degree)[:, 1:]
 
     def over_grid(matrix: np.ndarray) -> np.ndarray:
-        factors = (matrix[axis][:, axis] for axis in cells.T)
-        return functools.reduce(np.multiply, factors, np.ones((len(cells),) * 2, matrix.dtype))
+        product = np.ones((len(cells),) * 2, matrix.dtype)
+        for axis in cells.T:
+            product *= matrix[:, axis][axis]
+        return product
 
     return over_grid(basis.to_monomials) @ over_grid(basis.from_values)
 

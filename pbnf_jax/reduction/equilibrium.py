@@ -12,8 +12,9 @@ from jax import Array
 from pbnf_jax.checks.inputs import as_real
 from pbnf_jax.checks.staging import is_plain
 from pbnf_jax.checks.status import PbnfError, Status, is_concrete, raise_on_failure
-from pbnf_jax.equilibrium.find import Equilibrium, prepare_search, search
+from pbnf_jax.equilibrium.find import Equilibrium, search
 from pbnf_jax.equilibrium.implicit import newton
+from pbnf_jax.equilibrium.linearize import linearize
 from pbnf_jax.jet.program import Program, trace
 from pbnf_jax.reduction.compiled import evaluate, nan_unless
 from pbnf_jax.reduction.groups.so3 import DEPRIT, nearest_principal_axis
@@ -80,8 +81,9 @@ def relative_equilibrium(
 
     blank: Any = np.zeros(2 * (shape.size + pairs))
     program = trace(hamiltonian, blank, (momentum,))
-    if is_plain(program, shape):
-        prepare_search(program, blank)
+    # Newton's method takes longest to compile, so the other stages are traced in the meantime.
+    point = newton.prepare(program, blank) if is_plain(program, shape) else None
+    meanwhile = None if point is None else lambda: linearize.prepare(point, None)
 
     def start(q: Array, mu: Array) -> tuple[Array, Array, Array]:
         w = jnp.asarray(chart.start)
@@ -91,7 +93,7 @@ def relative_equilibrium(
         z = jax.lax.stop_gradient(nan_unless(status == Status.OK, join(q, p, w)))
         return z, status, system._status(q, _NEAR)
 
-    guess, status, near = evaluate(start, shape, mu)
+    guess, status, near = evaluate(start, shape, mu, meanwhile=meanwhile)
     raise_on_failure(status)
     found = search(program, guess)
     raise_on_failure(found.status, lambda code: _explain(code, system, program, guess, momentum))
