@@ -67,8 +67,7 @@ def frequencies(branch: Branch, ax: Any = None) -> Any:
         ax.plot(branch.parameters, values.imag, label=f"mode {k}", **style)
         if (values.real > 0).any():
             growth = np.where(values.real > 0, values.real, np.nan)
-            label = f"mode {k}, growth rate"
-            ax.plot(branch.parameters, growth, ":", color=style["color"], label=label)
+            ax.plot(branch.parameters, growth, ":", color="black", label="growth rate")
     return _finish(ax, "parameter", "frequency")
 
 

@@ -1,3 +1,4 @@
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -25,6 +26,11 @@ def test_loaded_form_maps_points_exactly_as_before(form, tmp_path):
         np.testing.assert_array_equal(getattr(loaded, name)(W), getattr(form, name)(W))
     assert str(loaded) == str(form)
     assert [path.name for path in tmp_path.iterdir()] == ["form"]
+
+
+def test_a_used_form_can_go_to_another_process(form):
+    z = form.from_normal(W)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(form)).from_normal(W), z)
 
 
 @pytest.mark.parametrize("name", ["normal-form", "sweep", "center-manifold", "branch"])

@@ -25,7 +25,7 @@ def test_branch_and_frequencies():
     np.testing.assert_allclose(energy, (mu * (1 - mu) - 3) / 2, atol=1e-6)
     drawn = curves(pb.plot.frequencies, branch)
     assert drawn["mode 1"][0, 1] == branch.frequencies[0, 0]
-    assert drawn["mode 1, growth rate"][-1, 1] == branch.eigenvalues[-1, 0].real
+    assert drawn["growth rate"][-1, 1] == branch.eigenvalues[-1, 0].real
 
 
 def test_coefficients():

@@ -22,7 +22,7 @@ _DIRECTIONS = 256
 _RADII = np.logspace(-7, 2, 109)  # in units of the radius of nonlinearity
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Validity:
     """The error of each order at each radius |w|, from `validity`.
 
@@ -65,6 +65,9 @@ class Validity:
         heights = np.log(np.clip(self.errors, self.rounding, 1e300))
         errors = [np.interp(np.log(radius), np.log(self.radii), row) for row in heights]
         return int(self.orders[np.argmin(errors)])
+
+    def __repr__(self) -> str:
+        return f"Validity of orders 2 to {self.orders[-1]}. Ask for radius(...) or best_order(...)."
 
 
 def validity(form: NormalForm, h: Callable[..., Any], args: Sequence[Any] = ()) -> Validity:

@@ -1,5 +1,6 @@
 """Conversion and validation of what users pass in."""
 
+import inspect
 import operator
 from typing import Any
 
@@ -23,6 +24,8 @@ def require_x64() -> None:
 def as_real(value: Any, name: str) -> Array:
     """A float64 array from a number, a list or an array of any real type."""
     require_x64()
+    if hasattr(value, "z") and hasattr(value, "status"):
+        raise PbnfError(f"{name} must be an array, not a whole {type(value).__name__}. Pass its z.")
     try:
         array = array_module(value).asarray(value)
     except (TypeError, ValueError) as error:
@@ -76,6 +79,25 @@ def as_order(order: Any, minimum: int) -> int:
     if value < minimum:
         raise PbnfError(f"order must be at least {minimum}, but is {value}.")
     return value
+
+
+def require_function(f: Any, count: int, usage: str) -> None:
+    """Refuse what cannot be called with ``count`` arguments, which ``usage`` describes."""
+    if not callable(f):
+        remedy = " Pass its hamiltonian." if hasattr(f, "hamiltonian") else ""
+        raise PbnfError(f"Expected a function {usage}, not {type(f).__name__}.{remedy}")
+    try:
+        signature = inspect.signature(f, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*range(count))
+    except TypeError as error:
+        raise PbnfError(
+            f"The function is called as {usage}, with the whole point in one flat array, but its "
+            f"parameters are ({', '.join(signature.parameters)}): {error}. Check args, or wrap "
+            "the function in a lambda."
+        ) from error
 
 
 def as_args(args: Any) -> tuple[Any, ...]:

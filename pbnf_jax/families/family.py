@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.checks.inputs import as_args, as_real
+from pbnf_jax.checks.inputs import as_args, as_real, require_function
 from pbnf_jax.checks.status import PbnfError, array_module
 from pbnf_jax.equilibrium.find import trace_hamiltonian
 from pbnf_jax.jet.program import Program
@@ -68,6 +68,7 @@ class Parameters:
 
     def record(self, h: Callable[..., Any], z: Array, args: Sequence[Any]) -> Family:
         """Record ``h(z, parameter, *args)`` for parameters of this form."""
+        require_function(h, 2 + len(as_args(args)), "h(z, parameter, *args)")
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
 
         def flat(z: Array, vector: Array, *args: Any) -> Any:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pbnf_jax.checks.inputs import require_function
 from pbnf_jax.checks.status import PbnfError
 from pbnf_jax.jet.fingerprint import fingerprint
 from pbnf_jax.jet.graph import Graph, Type, from_function
@@ -84,8 +85,7 @@ def _evaluate(program: Program, x: Array) -> Array:
 
 def trace(f: Callable[..., Any], x: Any, args: Sequence[Any] = ()) -> Program:
     """Record ``f(x, *args)`` afresh. Only the shape of ``x`` matters."""
-    if not callable(f):
-        raise PbnfError(f"Expected a function f(x, *args), not {type(f).__name__}.")
+    require_function(f, 1 + len(args), "f(x, *args)")
     leaves, tree = jax.tree.flatten(tuple(args))
     try:
         try:

@@ -76,6 +76,15 @@ class Result:
         names = np.where(failed, "unknown", np.array(KIND_NAMES)[np.asarray(codes)])
         return names if names.ndim > 1 else tuple(names.tolist())
 
+    def __len__(self) -> int:
+        if not self._transform.batch:
+            raise TypeError("This is one result, not a batch, so it has no length.")
+        return self._transform.batch[0]
+
+    def __bool__(self) -> bool:
+        """Always true, whatever the length. `ok` tells success."""
+        return True
+
     def __getitem__(self, index: Any) -> Self:
         """A member, or several, of a batch."""
         batch = self._transform.batch

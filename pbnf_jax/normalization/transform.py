@@ -68,9 +68,13 @@ class Transform:
     def batch(self) -> tuple[int, ...]:
         return self.z.shape[:-1]
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields without the cache of `derive`, so that results pass between processes."""
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The fields, for a file."""
-        return {f.name: np.asarray(getattr(self, f.name)) for f in dataclasses.fields(self)}
+        return {name: np.asarray(value) for name, value in self.__getstate__().items()}
 
     @classmethod
     def from_arrays(cls, contents: Contents) -> "Transform":

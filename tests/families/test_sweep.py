@@ -25,6 +25,7 @@ def frequency(force, depth=1.0):
 def test_unsorted_members_stay_on_the_branch_or_say_why_not(compilations):
     forces = np.concatenate([[0, np.nan, 0.5 - 1e-7], np.random.default_rng(0).uniform(-9, 1, 300)])
     forms = pb.sweep(tilted, [1.1, 0], forces, 4)
+    assert len(forms) == len(forces)
     np.testing.assert_array_equal(forms.ok, forces < 0.5)
     np.testing.assert_allclose(
         forms.frequencies[forms.ok, 0], frequency(forces[forces < 0.5]), rtol=1e-8
@@ -104,6 +105,11 @@ def test_folder_of_another_job_is_refused(tmp_path):
 def test_malformed_parameters_are_refused(parameters):
     with pytest.raises(pb.PbnfError, match="run over the members"):
         pb.sweep(tilted, [1, 0], parameters, 4)
+
+
+def test_a_function_without_a_parameter_is_refused():
+    with pytest.raises(pb.PbnfError, match=r"called as h\(z, parameter"):
+        pb.sweep(lambda z: z @ z, [0, 0], [1, 2], 4)
 
 
 WORKER = """

@@ -45,6 +45,18 @@ def test_newtonian_lagrange_triangle():
     assert_allclose(form.frequencies, [-slow, fast, 1], rtol=1e-11)
 
 
+def test_newtonian_triangle_in_space_has_a_repeated_frequency():
+    masses = np.array([0.98, 0.012, 0.008])
+    sigma = masses @ np.roll(masses, 1)
+    system = pb.systems.three_body(masses, pb.systems.newtonian(masses))
+    eq = pb.relative_equilibrium(system, sigma, [[0, 0, 0], [1, 0, 0], [0.5, 0.87, 0]])
+    form = pb.normal_form(system.hamiltonian, eq.z, 4, args=(sigma,))
+    fast, slow = np.sqrt((1 + np.array([1, -1]) * np.sqrt(1 - 27 * sigma)) / 2)
+    assert_allclose(form.frequencies, [-slow, fast, 1, 1], rtol=1e-11)
+    # The last mode keeps the shape, on Kepler ellipses with the energy −σ³/(2(σ + I)²).
+    assert_allclose(form.coefficient((0, 0, 0, 2)), -1.5 / sigma, rtol=1e-10)
+
+
 def test_conical_pendulum():
     mass, length, gravity, theta = 2.0, 3.0, 9.8, 0.6
     rate, radius = np.sqrt(gravity / (length * np.cos(theta))), length * np.sin(theta)

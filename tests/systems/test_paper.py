@@ -1,5 +1,6 @@
 """The two examples of "Cotangent bundle reduction and Poincaré-Birkhoff normal forms", and HCN."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -61,6 +62,16 @@ def test_the_triangle_in_si_units():
         assert_allclose(
             form.coefficient(powers) * action ** sum(powers) / energy, value, atol=1e-10
         )
+
+
+def test_derivative_in_a_mass_at_the_symmetric_triangle():
+    def frequencies(mass):
+        system = pb.systems.three_body([mass, 1, 1], pb.systems.morse())
+        z = REFERENCES["three_body"]["z"]
+        return pb.normal_form(system.hamiltonian, z, 2, args=(MOMENTUM,)).frequencies
+
+    both = jax.jit(lambda mass: jax.jvp(frequencies, (mass,), (1.0,)))
+    assert_allclose(both(1.0)[1], (both(1 + 1e-6)[0] - both(1 - 1e-6)[0]) / 2e-6, rtol=1e-6)
 
 
 def test_cartesian_positions_serve_as_the_guess():
