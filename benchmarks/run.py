@@ -129,7 +129,7 @@ def sweep() -> None:
 
 def gradient() -> None:
     header("Degrees of freedom", "Order", "Value (ms)", "Value and gradient (ms)", "Ratio")
-    for case in ((4, 4), (3, 6), (3, 10)):
+    for case in ((3, 6), (3, 10), (4, 4), (4, 6)):
         a = ours("gradient", *case)
         row(*case, 1e3 * a["value"], 1e3 * a["gradient"], a["gradient"] / a["value"])
 
