@@ -140,8 +140,11 @@ def gradient(freedom: int, order: int) -> Figures:
     def total(parameter: float) -> jax.Array:
         return pb.normal_form(h, z, order, (parameter,)).polynomial.coefficients.sum()
 
-    functions = {"value": jax.jit(total), "gradient": jax.jit(jax.value_and_grad(total))}
-    return {name: timed(lambda f=f: done(f(*args)))[1] for name, f in functions.items()}
+    functions = jax.jit(total), jax.jit(jax.value_and_grad(total))
+    # They take turns, so that a change in the machine's speed reaches both.
+    rounds = [[timed(lambda f=f: done(f(*args)), 0.1) for f in functions] for _ in range(15)]
+    value, both = np.median([[later for _, later, _ in pair] for pair in rounds], axis=0)
+    return {"value": value, "gradient": both, "first": rounds[0][1][0]}
 
 
 if __name__ == "__main__":

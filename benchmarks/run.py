@@ -128,10 +128,11 @@ def sweep() -> None:
 
 
 def gradient() -> None:
-    header("Degrees of freedom", "Order", "Value (ms)", "Value and gradient (ms)", "Ratio")
+    titles = "Value (ms)", "Value and gradient (ms)", "Ratio", "Its compilation (s)"
+    header("Degrees of freedom", "Order", *titles)
     for case in ((3, 6), (3, 10), (4, 4), (4, 6)):
         a = ours("gradient", *case)
-        row(*case, 1e3 * a["value"], 1e3 * a["gradient"], a["gradient"] / a["value"])
+        row(*case, 1e3 * a["value"], 1e3 * a["gradient"], a["gradient"] / a["value"], a["first"])
 
 
 if __name__ == "__main__":

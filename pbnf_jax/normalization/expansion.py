@@ -30,6 +30,7 @@ from pbnf_jax.polynomial.monomials import count_up_to
 _NEAR = 1e-3
 _TEST_DIRECTIONS = 2
 _REAL_ORDER = 6  # up to here, real directions are as accurate as complex ones, and far cheaper
+_SHORT_ORDER = 6
 _MAX_PASSES = 12
 _GAIN = 30.0  # the fall in the top degree's size that is worth another pass
 _RANGE = 350.0  # the natural logarithm of the sizes that are safe from overflow
@@ -62,8 +63,13 @@ class _Pass(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def expansion(site: Site, order: int) -> Expansion:
     """Expand about the site's equilibrium."""
-    xp, blank = array_module(site), _blank(site, order)
-    state = _Pass(blank, blank.scales, xp.bool(True), xp.int32(0))
+    return _passes(site, order, np.True_)
+
+
+def _passes(site: Site, order: int, wanted: Any) -> Expansion:
+    """Expand until the scales are good. Unless that is ``wanted``, they stay at 1."""
+    blank = _blank(site, order)
+    state = _Pass(blank, blank.scales, wanted, array_module(site).int32(0))
 
     def repeat(state: _Pass) -> _Pass:
         return _expand(site, state.next_scales, state.passes, order)
@@ -78,7 +84,10 @@ def expansion(site: Site, order: int) -> Expansion:
 
 @expansion.defjvp
 def _at_fixed_scales(order: int, primals: Any, tangents: Any) -> tuple[Expansion, Expansion]:
-    scales = expansion(jax.lax.stop_gradient(primals[0]), order).scales
+    site = jax.lax.stop_gradient(primals[0])
+    # Centres have no axes to stretch, and a short series cannot overflow in any real units.
+    wanted = (site.spectrum.kinds[0] != CENTER) | (order > _SHORT_ORDER)
+    scales = _passes(site, order, wanted).scales
     return jax.jvp(lambda site: _expand(site, scales, 0, order).expansion, primals, tangents)
 
 

@@ -23,11 +23,8 @@ def _run(program: Program, x: Any) -> Array:
     return program(x)
 
 
-def evaluate(f: Callable[..., T], *args: Any, meanwhile: Callable[[], Any] | None = None) -> T:
-    """``f(*args)``, any pytree. It compiles once for each structure, whatever f closes over.
-
-    ``meanwhile`` is called during that compilation, and needs all values to be known.
-    """
+def evaluate(f: Callable[..., T], *args: Any) -> T:
+    """``f(*args)``, any pytree. It compiles once for each structure, whatever f closes over."""
     results = []
 
     def flat(_: Array, *args: Any) -> Array:
@@ -36,11 +33,7 @@ def evaluate(f: Callable[..., T], *args: Any, meanwhile: Callable[[], Any] | Non
         return jnp.concatenate([leaf.ravel().astype(float) for leaf in jax.tree.leaves(result)])
 
     nothing = np.zeros(())
-    program = trace(flat, nothing, args)
-    if meanwhile is not None:
-        _run.prepare(program, nothing)
-        meanwhile()
-    packed: Any = _run(program, nothing)
+    packed: Any = _run(trace(flat, nothing, args), nothing)
     packed = np.asarray(packed) if is_concrete(packed) else packed
     types, tree = jax.tree.flatten(results[-1])
     leaves, start = [], 0

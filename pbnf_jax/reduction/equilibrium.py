@@ -81,9 +81,9 @@ def relative_equilibrium(
 
     blank: Any = np.zeros(2 * (shape.size + pairs))
     program = trace(hamiltonian, blank, (momentum,))
-    # Newton's method takes longest to compile, so the other stages are traced in the meantime.
-    point = newton.prepare(program, blank) if is_plain(program, shape) else None
-    meanwhile = None if point is None else lambda: linearize.prepare(point, None)
+    if is_plain(program, shape):
+        # These compile while the starting point is worked out.
+        linearize.prepare(newton.prepare(program, blank), None)
 
     def start(q: Array, mu: Array) -> tuple[Array, Array, Array]:
         w = jnp.asarray(chart.start)
@@ -93,7 +93,7 @@ def relative_equilibrium(
         z = jax.lax.stop_gradient(nan_unless(status == Status.OK, join(q, p, w)))
         return z, status, system._status(q, _NEAR)
 
-    guess, status, near = evaluate(start, shape, mu, meanwhile=meanwhile)
+    guess, status, near = evaluate(start, shape, mu)
     raise_on_failure(status)
     found = search(program, guess)
     raise_on_failure(found.status, lambda code: _explain(code, system, program, guess, momentum))
