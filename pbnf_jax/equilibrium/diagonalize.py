@@ -158,8 +158,10 @@ def _choose_modes(spectrum: Array, tolerances: Array) -> tuple[Array, Array, Arr
 def _hyperbolic_pair(projector: Array) -> Array:
     """Columns (u, v) for the eigenvalues ±λ: a column of the projector, and its dual row."""
     axis = _first_large(jnp.abs(jnp.diagonal(projector)))
-    dual = -_apply_j(projector[axis]) / projector[axis, axis]
-    return jnp.stack([projector[:, axis], dual], axis=1)
+    u, v = projector[:, axis], -_apply_j(projector[axis]) / projector[axis, axis]
+    # At a slow saddle their lengths differ widely, which would magnify the rounding of the longer.
+    ratio = (_squared_norms(v) / _squared_norms(u)) ** 0.25
+    return jnp.stack([u * ratio, v / ratio], axis=1)
 
 
 def _center_pair(projector: Array) -> Array:

@@ -121,6 +121,7 @@ def _directional_series(site: Site, scales: Array, order: int) -> tuple[Array, A
 
     # A few more directions go as far as the given point in each mode, at unrelated phases.
     offset = jnp.abs((inverse * jax.lax.stop_gradient(given - point.z)[None]).sum(axis=1))
+    offset = jnp.where((jnp.abs(given - point.z) <= 4 * point.uncertainty).all(), 0, offset)
     reach = jnp.maximum(offset[:d], offset[d:])
     angles = np.arange(1, 1 + n * _TEST_DIRECTIONS).reshape(-1, n) ** 2
     phases = np.sqrt(2) * np.cos(angles) if directions.real else np.exp(1j * angles)
