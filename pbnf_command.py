@@ -71,10 +71,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     words = sys.argv[1:] if argv is None else argv
     # A leading space keeps argparse from taking -1e-3 for an option.
-    options = _parser().parse_args([re.sub(r"^-(?=\.?\d)", " -", word) for word in words])
+    parser = _parser()
+    options = parser.parse_args([re.sub(r"^-(?=\.?\d)", " -", word) for word in words])
     try:
-        from pbnf_jax.command import run
+        from pbnf_jax.command import check, run
 
+        try:
+            check(options)
+        except ValueError as error:
+            parser.error(str(error))
         run(options)
     except BrokenPipeError:
         return 1

@@ -9,7 +9,7 @@ from pbnf_jax.analysis.center import CenterManifold, center_manifold
 from pbnf_jax.analysis.stability import Stability, stability
 from pbnf_jax.analysis.transition import TransitionState, transition_state
 from pbnf_jax.analysis.validity import Validity, validity
-from pbnf_jax.checks.status import PbnfError, Status
+from pbnf_jax.checks.status import AccuracyWarning, PbnfError, Status
 from pbnf_jax.equilibrium.find import Equilibrium, find_equilibrium
 from pbnf_jax.export import to_csv, to_latex, to_table
 from pbnf_jax.families.branch import Branch, continuation
@@ -46,6 +46,7 @@ __all__ = [
     "SE2",
     "SO2",
     "SO3",
+    "AccuracyWarning",
     "Branch",
     "CenterManifold",
     "Equilibrium",

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 import runpy
 import sys
@@ -16,6 +17,7 @@ import numpy as np
 
 import pbnf_jax as pb
 from pbnf_jax.checks.archive import replacing
+from pbnf_jax.checks.digits import number_text, point_text
 
 _PAPER_MOMENTUM = 19.83021798546974  # of the triangle with side 6.5
 _OWN_OPTIONS = {
@@ -27,7 +29,6 @@ _OWN_OPTIONS = {
 
 def run(options: Namespace) -> None:
     """Compute, write any file, and print."""
-    _check(options)
     _use_compilation_cache()
     # Whatever the user's file prints must not mix with the result.
     with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
@@ -40,11 +41,11 @@ def run(options: Namespace) -> None:
     elif options.sweep:
         print(form if options.output else _as_columns(form))
     else:
-        print(f"Equilibrium z = {np.asarray(form.z).tolist()}\n{form}")
+        print(f"Equilibrium z = {point_text(form.z, form._transform.accuracy.z)}\n{form}")
 
 
-def _check(options: Namespace) -> None:
-    """Refuse before computing anything."""
+def check(options: Namespace) -> None:
+    """Refuse options that do not go together."""
     name = options.system if options.system in _OWN_OPTIONS else "a file"
     if name == "a file" and ":" not in options.system:
         raise pb.PbnfError(
@@ -145,12 +146,12 @@ def _write(form: pb.NormalForm, path: Path) -> None:
 
 
 def _as_json(form: pb.NormalForm) -> str:
-    """One form as an object, and a sweep as its table's columns with null for NaN."""
+    """One form as an object, and a sweep as its table's columns."""
     if form.status.ndim:
-        columns = pb.to_table(form).items()
-        return json.dumps({k: [x if x == x else None for x in v.tolist()] for k, v in columns})
-    polynomial = form.polynomial
-    keys = (" ".join(map(str, row)) for row in polynomial.exponents)
+        return json.dumps(_with_nulls({k: v.tolist() for k, v in pb.to_table(form).items()}))
+    polynomial, accuracy = form.polynomial, form._transform.accuracy
+    keys = [" ".join(map(str, row)) for row in polynomial.exponents]
+    amplitude_errors = pb.to_table(form)["error"][len(keys) :].tolist()
     result = {
         "order": form.order,
         "z": form.z.tolist(),
@@ -158,17 +159,35 @@ def _as_json(form: pb.NormalForm) -> str:
         "kinds": form.kinds,
         "frequencies": form.frequencies.tolist(),
         "coefficients": dict(zip(keys, polynomial.coefficients.tolist(), strict=True)),
-        "resonant_terms": [term._asdict() for term in form.resonant_terms()],
+        "errors": dict(zip(keys, accuracy.coefficients.tolist(), strict=True)),
+        "z_errors": accuracy.z.tolist(),
+        "resonant_terms": [
+            term._asdict() | {"error": error}
+            for term, error in zip(form.resonant_terms(), amplitude_errors, strict=True)
+        ],
     }
-    return json.dumps(result, indent=1)
+    return json.dumps(_with_nulls(result), indent=1)
+
+
+def _with_nulls(tree: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(tree, dict):
+        return {key: _with_nulls(value) for key, value in tree.items()}
+    if isinstance(tree, list):
+        return list(map(_with_nulls, tree))
+    return None if isinstance(tree, float) and not math.isfinite(tree) else tree
 
 
 def _as_columns(forms: pb.NormalForm) -> str:
     table = pb.to_table(forms)
     table["status"] = np.array([pb.Status(code).name for code in table["status"]])
-    columns = [
-        [name, *(f"{x:.12g}" if isinstance(x, float) else x for x in column.tolist())]
-        for name, column in table.items()
-    ]
+    columns = []
+    for name, column in table.items():
+        errors = table.get(f"{name} error", np.zeros(len(column))).tolist()
+        if not name.endswith(" error"):
+            cells = column.tolist()
+            columns.append(
+                [name, *(map(number_text, cells, errors) if column.dtype == float else cells)]
+            )
     widths = [max(map(len, column)) for column in columns]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in zip(*columns, strict=True))

@@ -16,7 +16,11 @@ from pbnf_jax.normalization.result import known_transform
 
 
 def to_latex(form: NormalForm, digits: int | None = None) -> str:
-    r"""The form as an ``aligned`` environment, at full precision unless ``digits`` is given.
+    r"""The form as an ``aligned`` environment, with the digits that are right.
+
+    Args:
+        form: from `normal_form`.
+        digits: the most significant digits to show, if that is fewer.
 
     Examples:
         >>> import pbnf_jax as pb
@@ -26,15 +30,18 @@ def to_latex(form: NormalForm, digits: int | None = None) -> str:
         \end{aligned}
     """
     known_transform(form, NormalForm, "to_latex")
-    return as_latex(form, digits)
+    if digits is not None and not (isinstance(digits, int | np.integer) and digits > 0):
+        raise PbnfError(f"digits must be a positive integer, not {digits!r}.")
+    return as_latex(form, digits or 17)
 
 
 def to_table(form: NormalForm) -> dict[str, np.ndarray]:
     """Columns by name, as ``pandas.DataFrame`` takes them.
 
-    One form has a row for each term coefficient · Π I_k^(Ik) · cos(Σ mk θ_k + phase). A batch
-    has a row for each member: its parameters, ``status``, equilibrium and kinds, a column for
-    each coefficient, and an amplitude and a phase for each resonant term of any member.
+    One form has a row for each term coefficient · Π I_k^(Ik) · cos(Σ mk θ_k + phase), with the
+    coefficient's ``error``. A batch has a row for each member: its parameters, ``status``,
+    equilibrium and kinds, a column for each coefficient, an amplitude and a phase for each
+    resonant term of any member, and then the errors.
 
     Examples:
         >>> import pbnf_jax as pb
@@ -48,12 +55,14 @@ def to_table(form: NormalForm) -> dict[str, np.ndarray]:
     polynomial, resonant = form.polynomial, form.resonant_terms()
     powers = np.vstack([polynomial.exponents, *(np.divide(term.powers, 2) for term in resonant)])
     vectors = np.vstack([0 * polynomial.exponents, *(term.vector for term in resonant)])
-    values = np.asarray(polynomial.coefficients)
+    values, report = np.asarray(polynomial.coefficients), Report(form._transform)
+    errors = np.asarray(form._transform.accuracy.coefficients)
     return {
         **_numbered("I", powers.astype(float)),
         **_numbered("m", vectors),
         "coefficient": np.append(values, [term.amplitude for term in resonant]),
         "phase": np.append(np.zeros(len(values)), [term.phase for term in resonant]),
+        "error": np.append(errors, [report.amplitude_error(term) for term in resonant]),
     }
 
 
@@ -77,19 +86,24 @@ def _members(forms: NormalForm) -> dict[str, np.ndarray]:
             {"parameter": flat.parameters} if single else _numbered("parameter", flat.parameters)
         )
     table |= {"status": flat.status} | _numbered("z", flat.z) | _numbered("kind", flat.kinds)
-    polynomial = flat.polynomial
-    for powers, column in zip(polynomial.exponents, polynomial.coefficients.T, strict=True):
-        table[product_name(2 * powers) or "energy"] = column
+    names = [product_name(2 * powers) or "energy" for powers in flat.polynomial.exponents]
+    table |= dict(zip(names, flat.polynomial.coefficients.T, strict=True))
+    accuracy = flat._transform.accuracy
+    errors = _numbered("z", accuracy.z) | dict(zip(names, accuracy.coefficients.T, strict=True))
 
     for row in np.flatnonzero(flat.ok):
-        member = jax.tree.map(lambda leaf, row=row: leaf[row], flat._transform)
-        for vector, powers, amplitude, phase in Report(member).resonant_terms():
-            name = f"{product_name(np.array(powers))} {vector}"
-            for part, value in (("amplitude", amplitude), ("phase", phase)):
-                if f"{name} {part}" not in table:
-                    table[f"{name} {part}"] = np.where(flat.ok, 0, np.nan)
-                table[f"{name} {part}"][row] = value
-    return table
+        report = Report(jax.tree.map(lambda leaf, row=row: leaf[row], flat._transform))
+        for term in report.resonant_terms():
+            name = f"{product_name(np.array(term.powers))} {term.vector}"
+            for columns, part, value in (
+                (table, "amplitude", term.amplitude),
+                (table, "phase", term.phase),
+                (errors, "amplitude", report.amplitude_error(term)),
+            ):
+                if f"{name} {part}" not in columns:
+                    columns[f"{name} {part}"] = np.where(flat.ok, 0, np.nan)
+                columns[f"{name} {part}"][row] = value
+    return table | {f"{name} error": column for name, column in errors.items()}
 
 
 def _numbered(name: str, columns: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,6 +1,7 @@
 """Reading saved results."""
 
 import jax
+import numpy as np
 
 from pbnf_jax.analysis.center import CenterManifold
 from pbnf_jax.checks import archive
@@ -30,10 +31,20 @@ def load(path: archive.FilePath) -> NormalForm | CenterManifold | Branch:
         return read_branch(contents)
     for result in (NormalForm, CenterManifold):
         if kind == result._KIND:
-            return jax.device_put(
-                result(Transform.from_arrays(contents), contents.get("parameters"))
-            )
+            transform = Transform.from_arrays(contents)
+            return jax.device_put(result(transform, _parameters(contents, transform.batch)))
     raise PbnfError(
         f"{path} holds a {kind!r}, which is not a result. To read a sweep's folder, call sweep "
         "with it again."
     )
+
+
+def _parameters(contents: archive.Contents, batch: tuple[int, ...]) -> np.ndarray | None:
+    """A sweep's parameters: one number or one vector for each member."""
+    if "parameters" not in contents:
+        return None
+    contents.require_shapes(
+        {"parameters": (*batch, *contents["parameters"].shape[len(batch) :][:1])}
+    )
+    contents.require_types({"parameters": "f"})
+    return contents["parameters"]

@@ -29,7 +29,7 @@ def to_sympy(form: NormalForm) -> Any:
     sympy = import_extra("sympy", "sympy")
     known_transform(form, NormalForm, "to_sympy")
     terms = []
-    for coefficient, factors, vector, phase in list_terms(form):
+    for coefficient, _, factors, vector, phase in list_terms(form):
         product = sympy.prod(
             sympy.Symbol(f"{name}{k}") ** sympy.Rational(int(n), 2)
             for name, doubled in factors.items()

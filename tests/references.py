@@ -21,3 +21,13 @@ def assert_coefficients(form, expected, tolerance=1e-11):
         np.testing.assert_allclose(
             form.coefficient(powers), value, rtol=0, atol=tolerance * largest, err_msg=str(powers)
         )
+
+
+def assert_errors(form, expected):
+    """No estimate is below a tenth of the true error, and the median is within 300 times it."""
+    true = np.array([abs(float(form.coefficient(k)) - value) for k, value in expected.items()])
+    estimates = np.array([float(form.error(powers)) for powers in expected])
+    assert (estimates >= true / 10).all()
+    # The reference itself is rounded to float64.
+    rounding = 1e-17 * np.abs(list(expected.values())) + 1e-300
+    assert np.median(estimates / np.maximum(true, rounding)) < 300

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 print("loading")
 def tilted(z, force, depth=1.0):
     return z[1] ** 2 / 2 + depth * (1 - jnp.exp(1 - z[0])) ** 2 - force * z[0]
+def atom(z):
+    return z[1] ** 2 / 2e-26 + 1e-19 * (1 - jnp.cos(z[0] / 1e-10))
 """
 
 
@@ -104,3 +106,17 @@ def test_second_run_comes_from_the_compilation_cache(tmp_path):
         assert json.loads(out)["frequencies"] == pytest.approx([(2 * depth) ** 0.5])
         entries.append(set((tmp_path / "pbnf").iterdir()))
     assert entries[0] and entries[0] == entries[1]
+
+
+def test_bad_usage_has_its_own_exit_code(pbnf):
+    assert pbnf("three-body --folder runs")[0] == 2
+    assert pbnf("three-body --masses 1 1 -1")[0] == 1
+
+
+@pytest.mark.filterwarnings("default::pbnf_jax.AccuracyWarning")
+def test_json_has_null_for_overflow_and_carries_the_errors(pbnf):
+    code, out, err = pbnf("model.py:atom --guess 0 0 --order 22 --json")
+    result = json.loads(out, parse_constant=pytest.fail)
+    assert (code, result["errors"].keys()) == (0, result["coefficients"].keys())
+    assert result["coefficients"]["2"] == pytest.approx(-1e46 / 16)
+    assert result["coefficients"]["11"] is None and "range of float64" in err

@@ -7,6 +7,7 @@ import pytest
 import sympy
 
 import pbnf_jax as pb
+from tests.references import table
 
 DATA = Path(__file__).parent / "data"
 ACTIONS, ANGLES = np.array([0.02, 0.03]), np.array([0.4, 2.2])
@@ -35,7 +36,9 @@ def test_sympy_expression_with_a_resonance_of_saddles():
 
 def test_csv_reads_back_exactly_and_sums_to_the_hamiltonian(form, tmp_path):
     pb.to_csv(form, tmp_path / "form.csv")
-    rows = pd.read_csv(tmp_path / "form.csv", converters={"coefficient": float, "phase": float})
+    rows = pd.read_csv(
+        tmp_path / "form.csv", converters={"coefficient": float, "phase": float, "error": float}
+    )
     pd.testing.assert_frame_equal(rows, pd.DataFrame(pb.to_table(form)), check_exact=True)
     sizes = rows.coefficient * (ACTIONS ** rows[["I1", "I2"]]).prod(axis=1)
     total = sizes @ np.cos(rows[["m1", "m2"]] @ ANGLES + rows.phase)
@@ -51,10 +54,12 @@ def test_table_of_a_sweep_has_a_row_for_each_member():
     np.testing.assert_allclose(amplitudes, [4.480740033744426, 0, np.nan], rtol=1e-10)
 
 
-def test_latex_holds_every_digit(form):
+def test_latex_holds_the_right_digits(form):
     text = pb.to_latex(form)
-    numbers = set(map(float, re.findall(r"\d+\.\d+", text)))
-    assert numbers >= set(np.abs(form.polynomial.coefficients).tolist())
+    numbers = np.array(re.findall(r"\d+\.\d+", text), float)
+    for value in table("l4_1_3").values():
+        assert np.abs(numbers - abs(value)).min() < 1e-8
+    assert not re.search(r"\d{16}", text)
     assert r"I_{1}^{3/2} I_{2}^{1/2} \cos(3 \theta_{1} + \theta_{2}" in text
     assert form._repr_latex_().startswith(r"$$\begin{aligned}")
 

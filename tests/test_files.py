@@ -2,13 +2,12 @@ import pickle
 import zipfile
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
 import pbnf_jax as pb
 from tests.hamiltonians import henon_heiles, restricted
-from tests.references import REFERENCES, assert_coefficients, table
+from tests.references import REFERENCES, assert_coefficients, assert_errors, table
 
 DATA = Path(__file__).parent / "data"
 W = np.array([0.01, -0.02, 0.015, 0.005])
@@ -34,16 +33,18 @@ def test_a_used_form_can_go_to_another_process(form):
 
 
 @pytest.mark.parametrize("name", ["normal-form", "sweep", "center-manifold", "branch"])
-def test_saving_again_changes_nothing(name, tmp_path):
+def test_saving_again_loses_nothing(name, tmp_path):
     original = DATA / f"format-1-{name}.npz"
     pb.load(original).save(tmp_path / "copy.npz")
     with np.load(original) as old, np.load(tmp_path / "copy.npz") as new:
-        jax.tree.map(np.testing.assert_array_equal, dict(old), dict(new))
+        for name in set(old) - {"pbnf_format"}:
+            np.testing.assert_array_equal(old[name], new[name])
 
 
 def test_format_1_normal_form():
     form, case = pb.load(DATA / "format-1-normal-form.npz"), REFERENCES["l4_1_3"]
     assert_coefficients(form, table("l4_1_3"))
+    assert_errors(form, table("l4_1_3"))
     assert form.resonant_terms()[0].amplitude == pytest.approx(case["resonant_amplitudes"]["3 1"])
     true = restricted(form.from_normal(W / 20), case["mu"])
     np.testing.assert_allclose(true, form.hamiltonian(W / 20), rtol=0, atol=1e-11)
@@ -82,7 +83,19 @@ def test_every_truncation_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"pbnf_format": 2}, "newer release"),
+        ({"pbnf_format": 3}, "newer release"),
+        ({"pbnf_format": 2}, "no array 'z_errors'"),
+        ({"pbnf_format": "1"}, "has the type"),
+        ({"order": 10**15}, "no form has order"),
+        ({"status": 99}, "status is unknown"),
+        ({"kind_codes": [3, 9]}, "unknown kind"),
+        ({"kind_codes": [1, 3]}, "out of order"),
+        ({"energy": "a"}, "has the type"),
+        ({"energy": 0.5}, "not its energy"),
+        ({"scales": np.zeros(4)}, "scale"),
+        ({"z": np.full(4, np.nan)}, "not finite"),
+        ({"matrix": 2 * np.eye(4)}, "not symplectic"),
+        ({"parameters": np.zeros((3, 7))}, "has shape"),
         ({"pbnf_format": None}, "not a pbnf_jax file"),
         ({"folded": None}, "no array 'folded'"),
         ({"order": 6}, "has shape"),
@@ -119,3 +132,34 @@ def test_failed_save_leaves_the_old_file(form, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         form.save(path)
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+
+
+def test_a_flipped_bit_is_refused_or_changes_nothing(tmp_path):
+    forms, path = pb.load(DATA / "format-1-sweep.npz")[np.zeros(300, int)], tmp_path / "forms.npz"
+    forms.save(path)
+    data, rng, refused = path.read_bytes(), np.random.default_rng(0), 0
+    header = data.index(b"NUMPY", data.index(b"frequencies.npy"))
+    for place in [
+        *range(header, header + 70),
+        *rng.integers(data.index(b"PK\1\2"), len(data), 150),
+    ]:
+        changed = bytearray(data)
+        changed[place] ^= 1 << rng.integers(8)
+        path.write_bytes(changed)
+        try:
+            loaded = pb.load(path)
+        except pb.PbnfError:
+            refused += 1
+        else:
+            np.testing.assert_array_equal(loaded.frequencies, forms.frequencies)
+            np.testing.assert_array_equal(loaded.parameters, forms.parameters)
+    assert refused > 70
+
+
+def test_saving_follows_a_link_and_keeps_permissions(form, tmp_path):
+    target, link = tmp_path / "target", tmp_path / "link"
+    target.touch(0o600)
+    link.symlink_to(target)
+    form.save(link)
+    assert link.is_symlink() and target.stat().st_mode & 0o777 == 0o600
+    assert pb.load(target).energy == form.energy

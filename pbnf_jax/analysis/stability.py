@@ -4,11 +4,13 @@ import dataclasses
 
 import numpy as np
 
+from pbnf_jax.normalization.accuracy import FEW_DIGITS, SURE
 from pbnf_jax.normalization.form import NormalForm
 from pbnf_jax.normalization.report import Report, ResonantTerm
 from pbnf_jax.normalization.result import known_transform
 
 _ZERO = 1e-9  # a sum this small beside its terms counts as vanishing
+_LOST = "lost in rounding. Compute the form in coordinates in which the terms of h do not cancel."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,12 +54,14 @@ def stability(form: NormalForm) -> Stability:
     """
     report = Report(known_transform(form, NormalForm, "stability"))
     rates = np.asarray(form.frequencies)
+    if (np.abs(rates) <= SURE * _errors(form)[1 : 1 + len(rates)]).any():
+        return Stability("undecided", None, f"A frequency is {_LOST}")
     if set(form.kinds) != {"center"}:
         growth = {"growth rate": float(report.eigenvalues.real.max())}
         reason = "The linearisation has an eigenvalue with a positive real part."
         return Stability("unstable", "linear instability", reason, growth)
 
-    determinants, regular = _determinants(form, report) if form.order >= 4 else ({}, False)
+    determinants, regular = _determinants(form) if form.order >= 4 else ({}, False)
     if abs(np.sign(rates).sum()) == len(rates):
         reason = "All frequencies have one sign, so the energy is a Lyapunov function."
         return Stability("stable", "definite energy", reason, determinants)
@@ -75,7 +79,7 @@ def stability(form: NormalForm) -> Stability:
         reason = f"The resonance {resonant[0].vector} has a term of order 4 or less, so the KAM "
         return Stability("undecided", None, reason + "theorem does not apply.", determinants)
     if not regular:
-        reason = "Both the Kolmogorov and the isoenergetic determinant vanish."
+        reason = "Neither the Kolmogorov nor the isoenergetic determinant can be told from zero."
         return Stability("undecided", None, reason, determinants)
     reason = (
         "A determinant is not zero, so most nearby orbits lie on invariant tori. With more than "
@@ -91,31 +95,39 @@ def _two_degrees(form: NormalForm, report: Report, resonant: list[ResonantTerm])
     """
     actions = np.abs(np.asarray(form.frequencies))[::-1]
     powers, values = form.polynomial.exponents, np.asarray(form.polynomial.coefficients)
-    parts = values * np.prod(actions**powers, axis=1)
+    weights = np.prod(actions**powers, axis=1)
+    parts, errors = values * weights, _errors(form) * weights
+    digits = np.asarray(form._transform.accuracy.digits)
     quantities = {}
     for degree in range(3, form.order + 1):
         own = 2 * powers.sum(axis=1) == degree
         twist = parts[own].sum()
-        noise = (report.action_noise(powers[own]) * np.prod(actions ** powers[own], axis=1)).sum()
-        noise += _ZERO * np.abs(parts[own]).sum()
+        noise = SURE * errors[own].sum() + _ZERO * np.abs(parts[own]).sum()
         if own.any():
             quantities[f"Arnold determinant at order {degree}"] = float(twist)
         waves = [term for term in resonant if sum(term.powers) == degree]
+        # A term that was taken for rounding may still be as large as this.
+        allowed = report.kept & report.table.vectors.any(axis=1) & (report.table.degrees == degree)
+        hidden = report.hidden_size(allowed, actions)
         if not waves:
-            if abs(twist) > noise:
+            if abs(twist) > noise + hidden:
                 reason = f"The terms of order {degree} do not vanish where the quadratic ones do."
                 return Stability("stable", "Arnold", reason, quantities)
+            if (own.any() or allowed.any()) and digits[
+                0 if degree % 2 else degree // 2
+            ] < FEW_DIGITS:
+                return Stability("undecided", None, f"Order {degree} is {_LOST}", quantities)
             continue
 
         vector = waves[0].vector
-        if (degree, vector) not in ((3, (2, 1)), (4, (3, 1))):
+        if (degree, sorted(vector)) not in ((3, [1, 2]), (4, [1, 3])):
             reason = f"The resonance {vector} enters at order {degree}, which no test here covers."
             return Stability("undecided", None, reason, quantities)
         size = waves[0].amplitude * np.prod(np.sqrt(actions) ** waves[0].powers)
         quantities["resonant term"] = float(size)
-        theorem = f"Markeev 1:{vector[0]}"
-        if abs(size - abs(twist)) <= noise:
-            reason = "The resonant term exactly balances the others."
+        theorem = f"Markeev 1:{max(vector)}"
+        if abs(size - abs(twist)) <= noise + hidden:
+            reason = "The resonant term balances the others, as far as rounding lets us tell."
             return Stability("undecided", theorem, reason, quantities)
         if size > abs(twist):
             reason = "The resonant term outweighs the others of its order."
@@ -128,7 +140,11 @@ def _two_degrees(form: NormalForm, report: Report, resonant: list[ResonantTerm])
     return Stability("undecided", None, reason, quantities)
 
 
-def _determinants(form: NormalForm, report: Report) -> tuple[dict[str, float], bool]:
+def _errors(form: NormalForm) -> np.ndarray:
+    return np.asarray(form._transform.accuracy.coefficients)
+
+
+def _determinants(form: NormalForm) -> tuple[dict[str, float], bool]:
     """The Kolmogorov and isoenergetic determinants, and whether either differs from zero."""
     twist, rates = np.asarray(form.polynomial.tensor(2)), np.asarray(form.frequencies)
 
@@ -136,7 +152,9 @@ def _determinants(form: NormalForm, report: Report) -> tuple[dict[str, float], b
         return np.block([[twist, row[:, None]], [row, 0]])
 
     size = np.abs(twist).max()
-    noise = _ZERO * size + report.action_noise(2 * np.eye(len(rates), dtype=int)).max()
+    noise = (
+        _ZERO * size + 2 * SURE * _errors(form)[form.polynomial.exponents.sum(axis=1) == 2].max()
+    )
     matrices = twist, border(rates * size / np.abs(rates).max())
     regular = any(np.linalg.svd(matrix, compute_uv=False)[-1] > noise for matrix in matrices)
     return {

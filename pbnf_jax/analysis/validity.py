@@ -19,7 +19,8 @@ from pbnf_jax.normalization.result import known_transform
 from pbnf_jax.normalization.transform import forward_map, hamiltonian_and_generator
 
 _DIRECTIONS = 256
-_RADII = np.logspace(-7, 2, 109)  # in units of the radius of nonlinearity
+_ANGLES = 16  # in the plane of each mode
+_RADII_PER_DECADE = 12
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +31,7 @@ class Validity:
         radii: increasing.
         orders: from 2 to the form's order.
         errors: axes (order, radius). The largest |h(from_normal(w)) - K(w)| on the sphere,
-            divided by the size of the quadratic energy there, max|frequency| · |w|²/2.
+            each divided by the size of the quadratic energy at w, Σ |frequency_k| |w_k|²/2.
         rounding: for each radius, the error below which nothing can be measured.
     """
 
@@ -73,7 +74,7 @@ class Validity:
 def validity(form: NormalForm, h: Callable[..., Any], args: Sequence[Any] = ()) -> Validity:
     """Compare a form, and its truncations to each lower order, with the true Hamiltonian.
 
-    The error is sampled in 256 fixed directions, so it is an estimate and not a bound.
+    The error is sampled in a few hundred fixed directions, so it is an estimate and not a bound.
 
     Args:
         form: from `normal_form`.
@@ -91,9 +92,13 @@ def validity(form: NormalForm, h: Callable[..., Any], args: Sequence[Any] = ()) 
     """
     transform = known_transform(form, NormalForm, "validity")
     program = trace_hamiltonian(h, form.z, args)
-    directions = on_sphere(np.random.default_rng(0), _DIRECTIONS, form.z.size)
-    radii = _RADII * Report(transform).radius
-    quadratic = np.abs(np.asarray(form.frequencies)).max() * radii**2 / 2
+    report = Report(transform)
+    rates = np.tile(np.abs(report.eigenvalues), 2)
+    directions = _directions(rates)
+    # The slowest mode and the fastest bracket the radius at which the series breaks down.
+    low, high = 1e-7 * report.radius(rates.min()), 1e2 * report.radius(rates.max())
+    radii = np.geomspace(low, high, 1 + round(_RADII_PER_DECADE * np.log10(high / low)))
+    quadratic = np.outer(radii**2, directions**2 @ rates / 2)
 
     def partial_sums(series: Any) -> np.ndarray:
         """Axes (highest degree, radius, direction, ...)."""
@@ -103,16 +108,29 @@ def validity(form: NormalForm, h: Callable[..., Any], args: Sequence[Any] = ()) 
 
     normal = partial_sums(transform.derive(hamiltonian_and_generator)[0])[2:]
     true = np.asarray(_energies(program, partial_sums(transform.derive(forward_map))[1:]))
-    misses = np.nan_to_num(np.abs(true - normal), nan=np.inf, posinf=np.inf).max(axis=-1)
+    misses = np.nan_to_num(np.abs(true - normal), nan=np.inf, posinf=np.inf)
     # At the smallest radius nothing but rounding is left.
-    floor = 4 * max(misses[-1, 0], np.finfo(float).eps * abs(float(form.energy)))
-    if not floor < quadratic[_RADII.searchsorted(1e-2)]:
+    floor = 4 * max(misses[-1, 0].max(), np.finfo(float).eps * abs(float(form.energy)))
+    if not floor < rates.max() * (1e-4 * high) ** 2 / 2:
         raise PbnfError(
             "The Hamiltonian differs from the form at the equilibrium itself. Pass the function "
             "and the args that the form came from, and leave out any huge constant term."
         )
     orders = np.arange(2, form.order + 1)
-    return Validity(radii, orders, misses / quadratic, floor / quadratic + 1e-14)
+    errors = (misses / quadratic).max(axis=-1)
+    return Validity(radii, orders, errors, floor / quadratic.min(axis=-1) + 1e-14)
+
+
+def _directions(rates: np.ndarray) -> np.ndarray:
+    """Unit vectors: uniform, then with the energy shared evenly, then in each mode's plane.
+
+    In a stiff system, the fast modes would hide the slow ones in all of the first.
+    """
+    n, angles = len(rates), (np.arange(_ANGLES) + 0.3) * 2 * np.pi / _ANGLES
+    uniform = on_sphere(np.random.default_rng(0), _DIRECTIONS, n)
+    planes = np.kron(np.column_stack([np.cos(angles), np.sin(angles)]), np.eye(n // 2))
+    directions = np.vstack([uniform, uniform[::2] / np.sqrt(rates), planes])
+    return directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
 
 @Stage

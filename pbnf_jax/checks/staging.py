@@ -10,8 +10,8 @@ import enum
 import functools
 import gc
 import inspect
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
@@ -20,8 +20,6 @@ from pbnf_jax.checks.status import is_concrete
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_compilers = ThreadPoolExecutor(2, "pbnf-compile")
 
 
 class Effort(enum.IntEnum):
@@ -49,7 +47,7 @@ class Stage(Generic[P, T]):
         static = {"order"} & set(inspect.signature(function).parameters)
         self._effort = effort or (lambda *_, **__: Effort.QUICK)
         self._prepared: dict[Any, Any] = {}
-        self._pending: Future[Any] | None = None
+        self._pending: threading.Thread | None = None
         self._nested = jax.jit(function, static_argnames=static)
         self._plain = functools.cache(
             lambda effort: jax.jit(
@@ -74,19 +72,56 @@ class Stage(Generic[P, T]):
         if key not in self._prepared:
             with _without_collection():
                 lowered = self._plain(int(self._effort(*args))).lower(*args)
-            self._pending = _compilers.submit(lowered.compile)
+            pending = threading.Thread(target=_compile, args=(lowered,))
+            with contextlib.suppress(RuntimeError):  # The interpreter is shutting down.
+                pending.start()
+                self._pending = pending
             self._prepared[key] = lowered.out_info
         return self._prepared[key]
 
     def wait(self) -> None:
         """Let a background compilation end. If it failed, the call itself will say so."""
         if self._pending is not None:
-            self._pending.exception()
+            self._pending.join()
 
 
 def stage_for(effort: Callable[..., int]) -> Callable[[Callable[P, T]], Stage[P, T]]:
     """A decorator for a `Stage` whose effort depends on its arguments."""
     return lambda function: Stage(function, effort)
+
+
+def repeat(
+    compute: Callable[[Any], T],
+    first: Any,
+    following: Callable[[T], Any],
+    merge: Callable[[T, T], T],
+    inputs: Any,
+) -> T:
+    """``compute(first)``, and then ``compute(following(result))`` while ``result.again``.
+
+    Each later result is merged into the earlier. ``compute`` is compiled only once, and in a plain
+    call, which ``inputs`` tell, the other two functions are compiled only if they are needed.
+    """
+    if is_plain(inputs):
+        result: Any = compute(first)
+        while result.again:
+            result = merge(result, compute(following(result)))
+        return result
+
+    def advance(state: tuple[Any, T]) -> tuple[Any, T]:
+        def choose(at_first: Any, later: Any) -> Any:
+            return jax.tree.map(lambda a, b: jax.numpy.where(state[0], a, b), at_first, later)
+
+        new = compute(choose(first, following(state[1])))
+        return False, choose(new, merge(state[1], new))
+
+    blank = jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(compute, first))
+    return jax.lax.while_loop(lambda state: state[0] | state[1].again, advance, (True, blank))[1]
+
+
+def _compile(lowered: Any) -> None:
+    with contextlib.suppress(Exception):
+        lowered.compile()
 
 
 @contextlib.contextmanager

@@ -111,6 +111,10 @@ class PbnfError(ValueError):
         self.status = status
 
 
+class AccuracyWarning(RuntimeWarning):
+    """Rounding has left a result few digits, or it has passed the range of float64."""
+
+
 def is_concrete(*trees: Any) -> bool:
     """Whether every leaf has a value now, as opposed to being traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

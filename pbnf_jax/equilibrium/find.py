@@ -5,8 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
+from pbnf_jax.checks.digits import point_text
 from pbnf_jax.checks.inputs import as_args, as_phase_point
 from pbnf_jax.checks.staging import Stage, is_plain
 from pbnf_jax.checks.status import (
@@ -18,14 +20,15 @@ from pbnf_jax.checks.status import (
     raise_on_failure,
 )
 from pbnf_jax.equilibrium.descent import descend_and_iterate
-from pbnf_jax.equilibrium.implicit import implicit, newton
+from pbnf_jax.equilibrium.implicit import UNSEEDED, implicit, newton, seeded_newton
 from pbnf_jax.equilibrium.linearize import linearize
+from pbnf_jax.equilibrium.newton import CriticalPoint
 from pbnf_jax.jet.explain import explain
 from pbnf_jax.jet.program import Program, trace
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Equilibrium:
     """A critical point of a Hamiltonian, from `find_equilibrium`.
 
@@ -38,11 +41,18 @@ class Equilibrium:
     z: Array
     energy: Array
     status: Array
+    _uncertainty: Any = dataclasses.field(default=None, kw_only=True)
 
     @property
     def ok(self) -> Array:
         """Whether the search succeeded."""
         return self.status == Status.OK
+
+    def __repr__(self) -> str:
+        shown = {name: value for name, value in vars(self).items() if name != "_uncertainty"}
+        if isinstance(self.z, Array | np.ndarray) and is_concrete(self) and self.z.ndim == 1:
+            shown |= {"z": point_text(self.z, self._uncertainty), "energy": f"{self.energy:.12g}"}
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in shown.items())})"
 
 
 def find_equilibrium(h: Callable[..., Any], guess: Any, args: Sequence[Any] = ()) -> Equilibrium:
@@ -93,12 +103,12 @@ def search(program: Program, guess: Array) -> Equilibrium:
     """`find_equilibrium` for a recorded function, reporting failure only in the status."""
     if is_plain(program, guess):
         # A normal form usually follows, and its next stage can be traced while this one compiles.
-        linearize.prepare(newton.prepare(program, guess), None)
+        linearize.prepare(seeded_newton.prepare(program, guess, UNSEEDED), None)
         point = newton(program, guess)
         linearize.wait()
         # The descent is compiled only if it turns out to be needed.
         if int(point.status) == Status.OK:
-            return Equilibrium(point.z, point.energy, point.status)
+            return _as_equilibrium(point)
     return _search(program, guess)
 
 
@@ -106,4 +116,8 @@ def search(program: Program, guess: Array) -> Equilibrium:
 @isolate_failure
 def _search(program: Program, guess: Array) -> Equilibrium:
     point = implicit(descend_and_iterate)(program, guess)
-    return blank_unless(point.status == Status.OK, Equilibrium(point.z, point.energy, point.status))
+    return blank_unless(point.status == Status.OK, _as_equilibrium(point))
+
+
+def _as_equilibrium(point: CriticalPoint) -> Equilibrium:
+    return Equilibrium(point.z, point.energy, point.status, _uncertainty=point.uncertainty)

@@ -11,10 +11,10 @@ from pbnf_jax.checks.staging import Stage
 from pbnf_jax.equilibrium.newton import CriticalPoint, derivatives, equilibrate, iterate
 from pbnf_jax.jet.program import Program
 
-Solver = Callable[[Program, Any], CriticalPoint]
+Solver = Callable[..., CriticalPoint]
 
 
-def implicit(solver: Solver) -> Stage[[Program, Any], CriticalPoint]:
+def implicit(solver: Solver) -> Stage[..., CriticalPoint]:
     """Compile a solver, and differentiate its result by dz = -H⁻¹ d(∇h), not its iterations."""
     solve = jax.custom_jvp(solver)
 
@@ -36,4 +36,10 @@ def implicit(solver: Solver) -> Stage[[Program, Any], CriticalPoint]:
     return Stage(solve)
 
 
-newton = implicit(iterate)
+seeded_newton = implicit(lambda program, guess, seed: iterate(program, guess, seed=seed))
+UNSEEDED = np.float64(0)
+
+
+def newton(program: Program, guess: Any) -> CriticalPoint:
+    """The critical point near the guess."""
+    return seeded_newton(program, guess, UNSEEDED)

@@ -11,6 +11,8 @@ The linear flow multiplies x_k by exp(λ_k t) and y_k by exp(-λ_k t). Arrays he
 for each mode, and no batch axis unless a function says so.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +33,7 @@ def structure(kinds: Array) -> Array:
     return jnp.where(kinds == CENTER, 1j, 1)
 
 
-def eigenvalues(kinds: Array, frequencies: Array) -> Array:
+def eigenvalues(kinds: Any, frequencies: Any) -> Array:
     """The λ_k: λ at a saddle, α ± iβ at a focus-focus pair and iω at a centre. Batches work."""
     xp = array_module(kinds, frequencies)
     kinds, rates = xp.asarray(kinds), xp.asarray(frequencies)

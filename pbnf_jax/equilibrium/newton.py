@@ -98,8 +98,13 @@ def equilibrate(hessian: Array) -> Array:
     return jax.lax.fori_loop(0, 8, improve, jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 1))
 
 
-def iterate(program: Program, guess: Array, max_steps: int = _MAX_STEPS) -> CriticalPoint:
-    """Follow Newton's method from ``guess``. The function is compiled in only once."""
+def iterate(
+    program: Program, guess: Array, max_steps: int = _MAX_STEPS, seed: Array | float = 0.0
+) -> CriticalPoint:
+    """Follow Newton's method from ``guess``. The function is compiled in only once.
+
+    A ``seed`` other than zero adds a few more units of rounding to the gradient and the Hessian.
+    """
 
     def reach(z: Array, unit: Array) -> Array:
         return _size(jnp.maximum(jnp.abs(z), jnp.abs(z - guess)) / unit)
@@ -112,7 +117,7 @@ def iterate(program: Program, guess: Array, max_steps: int = _MAX_STEPS) -> Crit
         shake = 2 * generic_offsets(guess.size) * point.rounding(state.measured)
         step = point.correction(jnp.where(arrived, shake, forces))
         move = jnp.where(arrived, 1, state.damping) * step
-        trial = _examine(program, point.z + move)
+        trial = _examine(program, point.z + move, seed)
 
         scaled, bend = step / point.scale, trial.hessian - point.hessian
         difference = point.scale[:, None] * bend * point.scale[None]
@@ -186,11 +191,17 @@ def iterate(program: Program, guess: Array, max_steps: int = _MAX_STEPS) -> Crit
     # At a degenerate point the steps die away but the Hessian never settles.
     degenerate = singular | jnp.where(arrived, blur > _DEGENERATE, ~settled)
     # The last step is not taken: it is rounding error, and the Hessian must belong to z exactly.
-    return CriticalPoint(point.z, point.energy, point.hessian, uncertainty, degenerate, status)
+    # A remnant of a component that should be zero is dropped if it is too small to change that.
+    remnant = jnp.abs(point.z) <= jnp.minimum(uncertainty, _EPS * unit * reach(point.z, unit))
+    z = jnp.where(remnant, 0, point.z)
+    return CriticalPoint(z, point.energy, point.hessian, uncertainty, degenerate, status)
 
 
-def _examine(program: Program, z: Array) -> _Iterate:
+def _examine(program: Program, z: Array, seed: Array | float) -> _Iterate:
     energy, gradient, hessian = derivatives(program, z)
+    jitter = _EPS * jnp.sin(seed * np.arange(1, z.size + 1) ** 2)
+    gradient += 2 * jitter * (jnp.abs(hessian) * jnp.abs(z)[None]).sum(axis=1)
+    hessian += hessian * (jitter[:, None] + jitter[None])
     scale = equilibrate(hessian)
     values, axes = jnp.linalg.eigh(scale[:, None] * hessian * scale[None])
     compliance = jnp.where(jnp.abs(values) > _RANK_CUTOFF * _size(values), 1 / values, 0)

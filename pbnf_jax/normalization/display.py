@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from pbnf_jax.checks.digits import SHOWN_DIGITS, number_text, right_digits
+from pbnf_jax.normalization.accuracy import SURE
 from pbnf_jax.normalization.report import Report
 
 if TYPE_CHECKING:
     from pbnf_jax.normalization.form import NormalForm
-
-SHOWN_DIGITS = 12
-_ROUNDING = 1e-3  # of the cautious noise level that decisions use
 
 
 class Term(NamedTuple):
@@ -22,30 +21,29 @@ class Term(NamedTuple):
     """
 
     coefficient: float
+    error: float
     factors: dict[str, np.ndarray]
     vector: tuple[int, ...] = ()
     phase: float | None = None
 
 
-def list_terms(form: "NormalForm", rounded: bool = False) -> Iterator[Term]:
-    """The energy, the terms in the actions that are not zero, and the resonant terms.
-
-    If ``rounded``, terms that are no more than rounding error count as zero.
-    """
+def list_terms(form: "NormalForm") -> Iterator[Term]:
+    """The energy, the terms in the actions that are not zero, and the resonant terms."""
     powers, values = form.polynomial.exponents, np.asarray(form.polynomial.coefficients)
-    floor = _ROUNDING * Report(form._transform).action_noise(powers) if rounded else 0
-    shown = (powers.sum(axis=1) < 2) | ~(np.abs(values) <= floor)
-    for row, value in zip(powers[shown], values[shown].tolist(), strict=True):
-        yield Term(value, {"I": 2 * row})
+    report, errors = Report(form._transform), np.asarray(form._transform.accuracy.coefficients)
+    for row, value, error in zip(powers, values.tolist(), errors.tolist(), strict=True):
+        if value or row.sum() < 2:
+            yield Term(value, error, {"I": 2 * row})
     hyperbolic = np.array(form.kinds) != "center"
-    for vector, degrees, amplitude, phase in form.resonant_terms():
+    for term in form.resonant_terms():
+        (vector, degrees, amplitude, phase), error = term, report.amplitude_error(term)
         if np.array(vector)[hyperbolic].any() or (
             "focus-focus" in np.array(form.kinds)[np.array(degrees) > 0]
         ):
             factors = {"x": np.add(degrees, vector), "y": np.subtract(degrees, vector)}
-            yield Term(amplitude, factors, (), phase)
+            yield Term(amplitude, error, factors, (), phase)
         else:
-            yield Term(amplitude, {"I": np.array(degrees)}, vector, phase)
+            yield Term(amplitude, error, {"I": np.array(degrees)}, vector, phase)
 
 
 class _Style(NamedTuple):
@@ -74,18 +72,31 @@ def as_text(form: "NormalForm", title: str) -> str:
     """One line for each term."""
     body = "\n  ".join(_lines(form, _TEXT, SHOWN_DIGITS))
     lines = [f"{title} ({', '.join(form.kinds)})", f"K = {body}"]
+    lines += _lost(form)
     if vectors := dict.fromkeys(term.vector for term in form.resonant_terms()):
         lines.append("Resonances: " + ", ".join(map(str, vectors)))
     return "\n".join(lines)
 
 
-def as_latex(form: "NormalForm", digits: int | None) -> str:
-    """An ``aligned`` environment. Without ``digits``, each number reads back exactly."""
+def _lost(form: "NormalForm") -> list[str]:
+    """A line for each degree in which a term that is left out might be large."""
+    accuracy, degrees = form._transform.accuracy, form.polynomial.exponents.sum(axis=1)
+    errors = np.asarray(accuracy.coefficients)
+    return [
+        f"Degree {k} in the actions is lost in rounding, to about {errors[degrees == k].max():.0e}."
+        for k in np.flatnonzero(np.asarray(accuracy.digits) < np.log10(3 * SURE))
+        if k
+    ]
+
+
+def as_latex(form: "NormalForm", digits: int) -> str:
+    """An ``aligned`` environment, with the right digits of each number up to ``digits``."""
     rows = [""]
     for line in _lines(form, _LATEX, digits):
         if rows[-1] and len(rows[-1] + line) > 95:
             rows.append("")
         rows[-1] += " " + line
+    rows += [rf" \text{{{line}}}" for line in _lost(form)]
     return "\\begin{aligned}\nK ={} &" + " \\\\\n&".join(rows) + "\n\\end{aligned}"
 
 
@@ -100,24 +111,26 @@ def product_name(doubled: np.ndarray, name: str = "I", latex: bool = False) -> s
     )
 
 
-def _lines(form: "NormalForm", style: _Style, digits: int | None) -> Iterator[str]:
-    def number(value: float) -> str:
-        text = repr(value) if digits is None else f"{value:.{digits}g}"
-        mantissa, _, exponent = text.partition("e")
-        return style.exponent.format(mantissa, int(exponent)) if exponent else text
+def _lines(form: "NormalForm", style: _Style, digits: int) -> Iterator[str]:
+    def number(value: float, error: float = 0.0) -> str:
+        mantissa, _, exponent = number_text(value, error, digits).partition("e")
+        return style.exponent.format(mantissa, int(exponent)) if exponent else mantissa
 
-    def signed(value: float) -> str:
-        return f"{'-' if value < 0 else '+'} {number(abs(value))}"
+    def signed(value: float, error: float = 0.0) -> str:
+        text = number(abs(value), error)
+        return f"{'-' if value < 0 and text != '0' else '+'} {text}"
 
-    for index, (coefficient, factors, vector, phase) in enumerate(list_terms(form, bool(digits))):
+    for index, (coefficient, error, factors, vector, phase) in enumerate(list_terms(form)):
+        if index and not right_digits(coefficient, error):
+            continue
         names = (product_name(doubled, name, style is _LATEX) for name, doubled in factors.items())
         product = " ".join(filter(None, names))
         if phase is not None:
-            phase = phase if digits is None else round(phase, digits)
             angles = (f" {signed(m)} {style.angle.format(k)}" for k, m in enumerate(vector, 1) if m)
             angle = "".join(angles).replace(" 1 ", " ").removeprefix(" + ")
+            slack = max(error / coefficient, 10.0 ** -(digits + 1)) if coefficient else 0
             if vector:
-                product += " " + style.cosine.format(f"{angle} {signed(phase)}")
+                product += " " + style.cosine.format(f"{angle} {signed(phase, slack)}")
             else:
-                product = style.real_part.format(number(phase), product)
-        yield f"{signed(coefficient)} {product}" if index else number(coefficient)
+                product = style.real_part.format(number(phase, slack), product)
+        yield f"{signed(coefficient, error)} {product}" if index else number(coefficient, error)

@@ -21,6 +21,7 @@ from pbnf_jax.equilibrium.modes import CENTER, FOCUS_PARTNER, change_coordinates
 from pbnf_jax.equilibrium.newton import CriticalPoint
 from pbnf_jax.jet.expand import expand
 from pbnf_jax.jet.program import Program
+from pbnf_jax.normalization.accuracy import Noise
 from pbnf_jax.normalization.terms import effort, terms
 from pbnf_jax.polynomial.grid import Grid, grid
 from pbnf_jax.polynomial.monomials import count_up_to
@@ -29,6 +30,7 @@ from pbnf_jax.polynomial.monomials import count_up_to
 # fraction of the quadratic ones.
 _NEAR = 1e-3
 _TEST_DIRECTIONS = 2
+_TWIN = 0.9  # a direction is expanded again at this length, to see the rounding
 _REAL_ORDER = 6  # up to here, real directions are as accurate as complex ones, and far cheaper
 _SHORT_ORDER = 6
 _MAX_PASSES = 12
@@ -43,6 +45,7 @@ class Site(NamedTuple):
     given: Array
     point: CriticalPoint
     spectrum: Spectrum
+    unit: Any  # the scale to try first
 
 
 class Expansion(NamedTuple):
@@ -50,6 +53,7 @@ class Expansion(NamedTuple):
 
     coefficients: Array
     scales: Array
+    noise: Noise
     status: Array
 
 
@@ -67,7 +71,7 @@ def expansion(site: Site, order: int) -> Expansion:
 
 
 def _passes(site: Site, order: int, wanted: Any) -> Expansion:
-    """Expand until the scales are good. Unless that is ``wanted``, they stay at 1."""
+    """Expand until the scales are good. Unless that is ``wanted``, they stay as they are."""
     blank = _blank(site, order)
     state = _Pass(blank, blank.scales, wanted, array_module(site).int32(0))
 
@@ -94,25 +98,27 @@ def _at_fixed_scales(order: int, primals: Any, tangents: Any) -> tuple[Expansion
 def prepare_expansion(site: Site, order: int, meanwhile: Callable[[Expansion], Any]) -> None:
     """Compile `expansion` in the background. ``meanwhile`` gets the shapes of its result."""
     blank = _blank(site, order)
-    values, near = _directional_series.prepare(site, blank.scales, order)
+    values, near, noise = _directional_series.prepare(site, blank.scales, order)
     meanwhile(blank)  # the quickest compilation should be the last to start
-    _interpolate.prepare(values, near, site.spectrum, blank.scales, np.int32(0), order)
+    _interpolate.prepare(values, near, noise, site.spectrum, blank.scales, np.int32(0), order)
 
 
 def _blank(site: Site, order: int) -> Expansion:
     xp, n = array_module(site), site.given.size
-    return Expansion(xp.zeros(count_up_to(n, order), complex), xp.ones(n), xp.int32(0))
+    noise = Noise(xp.zeros(order + 1), xp.zeros(n), xp.zeros(()))
+    scales = xp.ones(n) * xp.asarray(site.unit)
+    return Expansion(xp.zeros(count_up_to(n, order), complex), scales, noise, xp.int32(0))
 
 
 def _expand(site: Site, scales: Array, passes: Any, order: int) -> _Pass:
-    values, near = _directional_series(site, scales, order)
-    return _interpolate(values, near, site.spectrum, scales, passes, order)
+    values, near, noise = _directional_series(site, scales, order)
+    return _interpolate(values, near, noise, site.spectrum, scales, passes, order)
 
 
 @stage_for(lambda site, scales, order: effort(scales.size, order, quick=40_000))
-def _directional_series(site: Site, scales: Array, order: int) -> tuple[Array, Array]:
-    """The series along the grid's directions, and whether the given point was near."""
-    program, given, point, spectrum = site
+def _directional_series(site: Site, scales: Array, order: int) -> tuple[Array, Array, Noise]:
+    """The series along the grid's directions, whether the given point was near, and the noise."""
+    program, given, point, spectrum, _ = site
     n, d = given.size, given.size // 2
     directions = _grid(n, order)
     basis = (real_matrix(spectrum) if directions.real else spectrum.basis) * scales[None]
@@ -126,14 +132,21 @@ def _directional_series(site: Site, scales: Array, order: int) -> tuple[Array, A
     angles = np.arange(1, 1 + n * _TEST_DIRECTIONS).reshape(-1, n) ** 2
     phases = np.sqrt(2) * np.cos(angles) if directions.real else np.exp(1j * angles)
     tests = basis @ (phases * jnp.tile(reach, 2)[None]).T
-    points = np.pad(directions.points, (0, _TEST_DIRECTIONS))
+    twins = np.outer([1, _TWIN], phases[0] * min(1, np.sqrt(order / n)))
+    points = np.pad(np.vstack([directions.points, twins]), (0, _TEST_DIRECTIONS))
     points[-_TEST_DIRECTIONS:, n:] = np.eye(_TEST_DIRECTIONS)
     columns = jnp.concatenate([basis, tests], axis=1)
     _, values = expand(program, point.z, columns, points, max(order, 4), margin=margin)
 
     quadratic = (_energies(spectrum, scales) * reach**2).sum()
     near = jnp.abs(values[3:, -_TEST_DIRECTIONS:]).max() <= _NEAR * quadratic
-    return values[: order + 1, :-_TEST_DIRECTIONS], near
+
+    size, known = len(directions.points), jax.lax.stop_gradient(values)
+    misfit = known[:, size] - known[:, size + 1] / _TWIN ** np.arange(len(values))
+    # The uncertainty is a bound, about ten times what is typical.
+    position = (jnp.abs(inverse) * jax.lax.stop_gradient(point.uncertainty)[None]).max(axis=1) / 10
+    beyond = jnp.abs(known[order + 1 :, :size][:1]).max(initial=0)
+    return values[: order + 1, :size], near, Noise(jnp.abs(misfit[: order + 1]), position, beyond)
 
 
 def _grid(n: int, order: int) -> Grid:
@@ -142,7 +155,13 @@ def _grid(n: int, order: int) -> Grid:
 
 @stage_for(lambda values, *_: values.size > 100_000)
 def _interpolate(
-    values: Array, near: Array, spectrum: Spectrum, scales: Array, passes: Array, order: int
+    values: Array,
+    near: Array,
+    noise: Noise,
+    spectrum: Spectrum,
+    scales: Array,
+    passes: Array,
+    order: int,
 ) -> _Pass:
     directions = _grid(scales.size, order)
     coefficients = directions.coefficients(values)
@@ -164,7 +183,9 @@ def _interpolate(
     stretch, worthwhile = _stretch(jnp.abs(sizes) / energy, spectrum.kinds, order)
     factors = jnp.where(extreme, shrink, jnp.exp(jnp.concatenate([stretch, -stretch])))
     again = (extreme | worthwhile) & (passes < _MAX_PASSES)
-    return _Pass(Expansion(coefficients, scales, status), scales * factors, again, passes + 1)
+    return _Pass(
+        Expansion(coefficients, scales, noise, status), scales * factors, again, passes + 1
+    )
 
 
 def _energies(spectrum: Spectrum, scales: Array) -> Array:

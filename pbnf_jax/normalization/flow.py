@@ -1,5 +1,6 @@
 """The flow of a normal form, in normal coordinates."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,8 +9,11 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.staging import Stage
+from pbnf_jax.checks.status import PbnfError, Status, is_concrete
 from pbnf_jax.equilibrium import modes
 from pbnf_jax.normalization.transform import Series, evaluate_series
+
+_MAX_STEPS = 1_000_000
 
 
 @Stage
@@ -17,39 +21,80 @@ def turn(kinds: Array, frequencies: Array, w: Array, times: Array) -> Array:
     """The flow of Σ frequency_k I_k from one point, with axes (*times, coordinate)."""
     rates, complexifier = modes.eigenvalues(kinds, frequencies), modes.complexifier(kinds)
     factors = jnp.exp(jnp.tensordot(times, jnp.concatenate([rates, -rates]), 0))
-    return (factors @ ((complexifier @ w)[:, None] * complexifier.conj())).real
+    start = complexifier @ w
+    # A coordinate that is zero stays so, even where its factor overflows.
+    factors = jnp.where(
+        jnp.isfinite(factors) | jnp.broadcast_to(start != 0, factors.shape), factors, 0
+    )
+    return (factors @ (start[:, None] * complexifier.conj())).real
+
+
+def resonant_flow(
+    kinds: Array,
+    frequencies: Array,
+    vectors: Sequence[Sequence[int]],
+    hamiltonian: Series,
+    w: Array,
+    times: Array,
+) -> Array:
+    """The flow of K, which has terms with these resonance vectors. It is NaN where it fails.
+
+    Any Σ ν_k I_k with m·λ(ν) = 0 for every vector m commutes with K. With the ν nearest to the
+    frequencies, its flow is the fast rotation, which is explicit, and that of the rest is slow.
+    """
+    d = len(frequencies)
+    rates = modes.eigenvalues(np.tile(np.asarray(kinds), (d, 1)), np.eye(d))
+    conditions = np.array(vectors) @ rates.T
+    conditions = np.vstack([conditions.real, conditions.imag])
+    commuting = np.eye(d) - np.linalg.pinv(conditions, 1e-10) @ conditions
+    return _integrate(kinds, frequencies, commuting, hamiltonian, w, times)
+
+
+def require_finite_orbit(orbit: Array, times: Array) -> None:
+    """Raise if a known orbit has a point that is not finite."""
+    if is_concrete(orbit) and (lost := ~np.isfinite(orbit).all(axis=-1)).any():
+        time = min(np.asarray(times)[lost].ravel().tolist(), key=abs)
+        raise PbnfError(
+            f"The flow is not finite at t = {time:g}. The orbit escapes, as along a saddle, or z "
+            f"or a time is not finite, or the resonant terms need over {_MAX_STEPS:,} steps. Ask "
+            "for shorter times, or start nearer to the equilibrium.",
+            Status.NOT_FINITE,
+        )
 
 
 @Stage
-def resonant_flow(
-    kinds: Array, frequencies: Array, hamiltonian: Series, w: Array, times: Array
+def _integrate(
+    kinds: Array, frequencies: Array, commuting: Any, hamiltonian: Series, w: Array, times: Array
 ) -> Array:
-    """The flow of K, integrated in the frame that turns with these frequencies, where it is slow.
-
-    The result is NaN for a time that the integration cannot reach.
-    """
     import diffrax
 
-    def rest(w: Array) -> Array:
-        return evaluate_series(hamiltonian, w) - frequencies @ modes.actions(kinds, w)
+    fast, flat = jax.lax.stop_gradient(commuting @ frequencies), times.ravel()
+    size = jax.lax.stop_gradient(jnp.abs(w).max()) + 1e-200
 
-    def field(fraction: Any, state: Array, time: Array) -> Array:
-        gradient = jax.grad(lambda w: rest(turn(kinds, frequencies, w, fraction * time)))(state)
-        by_q, by_p = jnp.split(gradient, 2)
-        return time * jnp.concatenate([by_p, -by_q])
+    def field(_: Any, state: Array, span: Array) -> Array:
+        slope = jax.grad(lambda w: evaluate_series(hamiltonian, w) - fast @ modes.actions(kinds, w))
+        by_q, by_p = jnp.split(slope(size * state), 2)
+        return span / size * jnp.concatenate([by_p, -by_q])
 
-    def reach(time: Array) -> Array:
-        size = jax.lax.stop_gradient(jnp.abs(w).max()) + 1e-200
+    def one_way(sign: Array) -> Array:
+        """The states at the times of this sign, in one pass. Others get the first state."""
+        ahead = jnp.where(jnp.isfinite(flat) & ((flat >= 0) == (sign > 0)), sign * flat, 0)
+        span = jax.lax.stop_gradient(ahead.max() + 1e-3 / jnp.abs(frequencies).max())
+        order = jnp.argsort(ahead)
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, time: field(t, size * y, time) / size),
+            diffrax.ODETerm(field),
             diffrax.Dopri8(),
-            *(0.0, 1.0, 0.25, w / size, time),
+            *(0.0, 1.0, 0.25, w / size, sign * span),
+            saveat=diffrax.SaveAt(ts=jnp.minimum(ahead[order] / span, 1)),
             stepsize_controller=diffrax.PIDController(rtol=1e-13, atol=1e-13),
             adjoint=diffrax.ForwardMode(),
-            max_steps=100_000,
+            max_steps=_MAX_STEPS,
             throw=False,
         )
-        state = jnp.where(diffrax.is_successful(solution.result), size * solution.ys[0], np.nan)
-        return turn(kinds, frequencies, state, time)
+        return size * solution.ys[jnp.argsort(order)]
 
-    return jax.lax.map(reach, times.ravel()).reshape(*times.shape, w.size)
+    if not flat.size:
+        return jnp.zeros((*times.shape, w.size))
+    later, earlier = jax.lax.map(one_way, np.array([1.0, -1.0]))
+    slow = jnp.where(flat[:, None] >= 0, later, earlier)
+    return jax.vmap(turn, (None, None, 0, 0))(kinds, fast, slow, flat).reshape(*times.shape, w.size)

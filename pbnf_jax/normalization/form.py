@@ -1,7 +1,6 @@
 """The normal form and its coordinate maps."""
 
 import dataclasses
-import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,26 +8,29 @@ from typing import Any
 import jax
 from jax import Array
 
+from pbnf_jax.checks.digits import SHOWN_DIGITS
 from pbnf_jax.checks.inputs import as_order, as_phase_point, as_points, as_real
 from pbnf_jax.checks.staging import Stage
 from pbnf_jax.checks.status import is_concrete
 from pbnf_jax.equilibrium import modes
-from pbnf_jax.normalization.display import SHOWN_DIGITS, as_latex, as_text
-from pbnf_jax.normalization.flow import resonant_flow, turn
+from pbnf_jax.normalization.display import as_latex, as_text
+from pbnf_jax.normalization.flow import require_finite_orbit, resonant_flow, turn
 from pbnf_jax.normalization.report import Divisor, Report, ResonantTerm, SmallDivisorWarning
 from pbnf_jax.normalization.resonance import chosen_resonances
-from pbnf_jax.normalization.result import Result, known_transform
+from pbnf_jax.normalization.result import Result, known_transform, warn_of_lost_digits
 from pbnf_jax.normalization.solve import normalize, require_room
 from pbnf_jax.normalization.terms import terms
 from pbnf_jax.normalization.transform import (
     Transform,
+    action_unit,
     forward_map,
     hamiltonian_and_generator,
     inverse_map,
+    scaled_action_coefficients,
     unscale,
 )
 from pbnf_jax.polynomial.evaluate import evaluate
-from pbnf_jax.polynomial.polynomial import Polynomial, over_members
+from pbnf_jax.polynomial.polynomial import Polynomial, over_members, unless_overflowing
 
 
 def normal_form(
@@ -67,6 +69,7 @@ def normal_form(
     require_room(z.size, order)
     rule = chosen_resonances(resonances, terms(z.size // 2, order))
     transform = normalize(h, z, order, args, rule)
+    warn_of_lost_digits(transform)
     if is_concrete(transform) and (divisor := Report(transform).harmful_divisor()):
         warnings.warn(
             f"The near-resonance {divisor.vector} gives a small divisor, {divisor.value:.3g}, at "
@@ -115,11 +118,17 @@ class NormalForm(Result):
         """The coefficient of Π I_k^powers[k]. All zeros gives the energy."""
         return self.polynomial.coefficient(powers)
 
+    def error(self, powers: Sequence[int]) -> Array:
+        """The estimated absolute error, from rounding, of ``coefficient(powers)``."""
+        errors = self._transform.accuracy.coefficients
+        return dataclasses.replace(self.polynomial, coefficients=errors).coefficient(powers)
+
     def frequency_map(self, actions: Any) -> Array:
         """The frequencies ∂K/∂I at these actions, with resonant terms left out."""
         actions = as_points(actions, self.frequencies.shape[-1], "actions")
-        gradient = functools.partial(_gradient, order=self.order // 2)
-        return over_members(self._transform.batch, gradient, self._transform.coefficients, actions)
+        transform = self._transform
+        frequencies = over_members(transform.batch, _gradient, transform, actions)
+        return unless_overflowing(frequencies, transform.batch, transform.folded, actions)
 
     def hamiltonian(self, w: Any) -> Array:
         """K at normal coordinates ``w``, with the energy and the resonant terms."""
@@ -141,17 +150,20 @@ class NormalForm(Result):
     def flow(self, z: Any, times: Any) -> Array:
         """The orbit through ``z`` that the form predicts, with axes (*times, component).
 
-        Without resonant terms it is explicit. With them, K is integrated by diffrax. The form
-        must be known, but ``z`` and ``times`` may be traced.
+        Without resonant terms it is explicit. With them, K is integrated once for all times.
+        The form must be known, but ``z`` and ``times`` may be traced.
         """
         transform = known_transform(self, NormalForm, "flow")
         w, times = self.to_normal(as_phase_point(z)), as_real(times, "times")
         kinds = transform.kind_codes
         frequencies = self.frequency_map(_actions(kinds, w))
-        if not transform.derive(_resonant_terms):
-            return self.from_normal(turn(kinds, frequencies, w, times))
-        hamiltonian = transform.derive(hamiltonian_and_generator)[0]
-        return self.from_normal(resonant_flow(kinds, frequencies, hamiltonian, w, times))
+        if vectors := [term.vector for term in transform.derive(_resonant_terms)]:
+            hamiltonian = transform.derive(hamiltonian_and_generator)[0]
+            orbit = resonant_flow(kinds, frequencies, vectors, hamiltonian, w, times)
+        else:
+            orbit = turn(kinds, frequencies, w, times)
+        require_finite_orbit(orbit, times)
+        return self.from_normal(orbit)
 
     def resonant_terms(self) -> list[ResonantTerm]:
         """The terms of K that depend on angles, by degree. Those that vanish are left out."""
@@ -177,8 +189,10 @@ def _resonant_terms(transform: Transform) -> list[ResonantTerm]:
 
 
 @Stage
-def _gradient(coefficients: Array, actions: Array, order: int) -> Array:
-    return jax.grad(lambda points: evaluate(coefficients, points, order).sum())(actions)
+def _gradient(transform: Transform, actions: Array) -> Array:
+    coefficients, unit = scaled_action_coefficients(transform), action_unit(transform.scales)
+    gradient = jax.grad(lambda x: evaluate(coefficients, x, transform.order // 2).sum())
+    return gradient(actions / unit) / unit
 
 
 @Stage

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pbnf_jax.equilibrium.modes import eigenvalues
+from pbnf_jax.normalization.accuracy import SURE, TINY, growth_rate
 from pbnf_jax.normalization.terms import terms, unfold
 from pbnf_jax.normalization.transform import Transform
-from pbnf_jax.polynomial.monomials import rank
 
-_NOISE = 1e-12  # a term below this fraction of its degree's size is rounding error
 # A divisor spoils the series if it magnifies a term this much beyond the others of its degree...
 _MAGNIFICATION = 300.0
 # ... and so shrinks the radius of validity by this factor.
@@ -57,44 +56,64 @@ class Report:
         np.maximum.at(largest, table.degrees, sizes)
         largest[2] = (np.abs(rates) * np.asarray(transform.scales).reshape(2, -1).prod(0)).max()
         # A degree that holds only rounding error is judged by the one before it.
-        steps = np.arange(1, transform.order - 1)
-        growth = ((largest[3:] / largest[2]) ** (1 / steps)).max(initial=0)
-        # The |w| at which the higher terms rival the quadratic ones.
-        self.radius = float(np.asarray(transform.scales).min() / (growth or 1))
+        growth = growth_rate(largest)
+        self._sizes = largest.copy()
+        self.noise = np.asarray(transform.accuracy.terms)
+        self.present = sizes > SURE * self.noise[table.degrees]
         largest[3:] = np.maximum(largest[3:], 1e-2 * growth * largest[2:-1])
-        self.largest = np.maximum(largest, np.finfo(float).tiny)[table.degrees]
-        self.shares = sizes / self.largest
+        self.shares = self.present * sizes / np.maximum(largest, TINY)[table.degrees]
 
-    def action_noise(self, powers: np.ndarray) -> np.ndarray:
-        """The size below which the coefficient of each row of action powers is rounding error."""
-        monomials = np.tile(powers, 2)
-        units = np.prod(np.asarray(self.transform.scales) ** monomials, axis=-1)
-        return _NOISE * self.largest[rank(monomials)] / units
+    def radius(self, rate: float) -> float:
+        """The |w| at which the higher terms rival a quadratic one of this rate."""
+        sizes = self._sizes.copy()
+        sizes[2] *= rate / np.abs(np.asarray(self.transform.frequencies)).max()
+        return float(np.asarray(self.transform.scales).min() / (growth_rate(sizes) or 1))
+
+    def amplitude_error(self, term: ResonantTerm) -> float:
+        """The estimated error of a resonant term's amplitude."""
+        monomial = (
+            np.concatenate(
+                [np.add(term.powers, term.vector), np.subtract(term.powers, term.vector)]
+            )
+            // 2
+        )
+        return 2 * self._unscale(self.noise[sum(term.powers)], monomial)
+
+    def hidden_size(self, monomials: np.ndarray, actions: np.ndarray) -> float:
+        """How large these monomials can be together, at these actions, and pass for rounding."""
+        rows = self.table.powers[monomials]
+        sizes = [self._unscale(SURE * self.noise[row.sum()], row) for row in rows]
+        return float(sizes @ np.prod(np.sqrt(np.tile(actions, 2)) ** rows, axis=1))
+
+    def _unscale(self, size: float, monomial: np.ndarray) -> float:
+        half = np.prod(np.asarray(self.transform.scales) ** (-monomial / 2))
+        return float(size * half * half)
 
     def resonant_terms(self) -> list[ResonantTerm]:
         """The kept terms that depend on the angles, by degree, with conjugates joined."""
         table, d = self.table, self.table.d
-        folded, scales = np.asarray(self.transform.folded), np.asarray(self.transform.scales)
+        folded = np.asarray(self.transform.folded)
         rows = np.flatnonzero(self.kept & table.vectors.any(axis=1))
         mirrors = table.mirror(self.transform.kind_codes, rows)
         values = unfold(folded[rows], folded[mirrors])
-        present = np.abs(values) > _NOISE * self.largest[rows]
+        noise = self.noise[table.degrees[rows]]
+        present = np.abs(values) > SURE * noise
         # A phase of π must not turn into -π at the whim of rounding.
-        values = np.where(np.abs(values.imag) < _NOISE * np.abs(values), values.real, values)
+        values = np.where(np.abs(values.imag) < noise, values.real, values)
         found = []
         for row, mirror, value in zip(
             rows[present], mirrors[present], values[present], strict=True
         ):
             if (_integers(table.vectors[row]), row) >= (_integers(table.vectors[mirror]), mirror):
                 powers = table.powers[row]
-                amplitude = abs(value) / np.prod(scales**powers) * (1 if row == mirror else 2)
+                amplitude = self._unscale(abs(value), powers) * (1 if row == mirror else 2)
                 parts = _integers(table.vectors[row]), _integers(powers[:d] + powers[d:])
-                found.append(ResonantTerm(*parts, float(amplitude), float(np.angle(value))))
+                found.append(ResonantTerm(*parts, amplitude, float(np.angle(value))))
         return found
 
     def small_divisors(self, count: int) -> list[Divisor]:
         """The smallest divisors of terms that are present."""
-        present = np.flatnonzero(~self.kept & (self.shares > _NOISE))
+        present = np.flatnonzero(~self.kept & self.present)
         found: dict[tuple[int, ...], Divisor] = {}
         for index in present[np.argsort(self.divisors[present], kind="stable")]:
             divisor = self._divisor(index)

@@ -1,6 +1,7 @@
 """What a normal form and a centre manifold have in common."""
 
 import dataclasses
+import warnings
 from typing import Any, ClassVar, Self
 
 import jax
@@ -8,9 +9,11 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.archive import FilePath, write
-from pbnf_jax.checks.status import PbnfError, Status, is_concrete, raise_on_failure
+from pbnf_jax.checks.status import AccuracyWarning, PbnfError, Status, is_concrete, raise_on_failure
 from pbnf_jax.equilibrium.modes import KIND_NAMES
+from pbnf_jax.normalization.accuracy import FEW_DIGITS
 from pbnf_jax.normalization.transform import Transform
+from pbnf_jax.polynomial.monomials import exponents_up_to
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -123,3 +126,39 @@ def known_transform(result: Any, kind: type[Result], what: str) -> Transform:
         raise PbnfError(f"{what} needs one result, not a batch. Pick a member with [i].")
     raise_on_failure(result.status)
     return result._transform
+
+
+def warn_of_lost_digits(transform: Transform, stacklevel: int = 3) -> None:
+    """Give an `AccuracyWarning` if a known result, or any member of a batch, has few digits."""
+    if not is_concrete(transform):
+        return
+    digits = np.asarray(transform.accuracy.digits)
+    digits = digits.reshape(-1, digits.shape[-1])
+    members = np.flatnonzero((digits < FEW_DIGITS).any(axis=1))
+    if not len(members):
+        return
+    first = digits[members[0]]
+    degree = min(np.flatnonzero(first < FEW_DIGITS).tolist(), key=lambda k: k or len(first))
+    what = {0: "the series", 1: "a frequency"}.get(
+        degree, f"the largest coefficient of degree {degree} in the actions"
+    )
+    message = f"Rounding leaves {what} about {int(first[degree])} digits. {_REMEDY}"
+    values = np.asarray(transform.coefficients).reshape(len(digits), -1)[members[0]]
+    degrees = exponents_up_to(transform.frequencies.shape[-1], transform.order // 2).sum(axis=1)
+    if degree > 1 and not 1e-300 < np.abs(values[degrees == degree]).max() < np.inf:
+        message = _OUT_OF_RANGE.format(degree)
+    if transform.batch:
+        message = f"In {len(members)} of {len(digits)} members, from index {members[0]}: {message}"
+    warnings.warn(message, AccuracyWarning, stacklevel=stacklevel)
+
+
+_REMEDY = (
+    "A form's error(powers) gives each coefficient's. Write h in coordinates in which its terms "
+    "do not cancel (near L3, L4 or L5, use polar_restricted_three_body), put their origin near the "
+    "equilibrium, move away from a bifurcation or a singularity, or lower the order."
+)
+_OUT_OF_RANGE = (
+    "In these units the coefficients of degree {} in the actions pass the range of float64, and "
+    "are zero or infinite. The maps, frequency_map and flow are not affected. Use units in which "
+    "the actions are nearer to 1, or lower the order."
+)

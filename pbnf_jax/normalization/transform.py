@@ -14,15 +14,17 @@ from pbnf_jax.checks.inputs import as_points
 from pbnf_jax.checks.staging import Stage, stage_for
 from pbnf_jax.checks.status import is_concrete
 from pbnf_jax.equilibrium import modes
-from pbnf_jax.equilibrium.diagonalize import Spectrum
+from pbnf_jax.normalization.accuracy import Accuracy
 from pbnf_jax.normalization.lie import Choice, lie_series
+from pbnf_jax.normalization.stored import checked_arrays
 from pbnf_jax.normalization.terms import effort, terms, unfold
 from pbnf_jax.polynomial.evaluate import evaluate, is_long
 from pbnf_jax.polynomial.forms import forms
 from pbnf_jax.polynomial.lines import take
-from pbnf_jax.polynomial.monomials import count, count_up_to, exponents_up_to, rank
-from pbnf_jax.polynomial.polynomial import over_members
+from pbnf_jax.polynomial.monomials import count, exponents_up_to, rank
+from pbnf_jax.polynomial.polynomial import over_members, unless_overflowing
 
+_ACCURACY_ARRAYS = "z_errors", "coefficient_errors", "term_errors", "digits"
 _stage = stage_for(lambda transform, *_: effort(transform.z.size, transform.order))
 
 
@@ -50,6 +52,7 @@ class Transform:
         kind_codes: as in `modes`.
         folded: the coefficients of K + χ from degree 3 up, in ζ / scales, passed through `fold`.
         kept: whether each monomial belongs to K.
+        accuracy: the estimated errors.
     """
 
     z: Array
@@ -62,6 +65,7 @@ class Transform:
     folded: Array
     kept: Array
     scales: Array
+    accuracy: Accuracy
     order: int = dataclasses.field(metadata={"static": True})
 
     @property
@@ -74,23 +78,16 @@ class Transform:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The fields, for a file."""
-        return {name: np.asarray(value) for name, value in self.__getstate__().items()}
+        fields = self.__getstate__()
+        fields |= dict(zip(_ACCURACY_ARRAYS, fields.pop("accuracy"), strict=True))
+        return {name: np.asarray(value) for name, value in fields.items()}
 
     @classmethod
     def from_arrays(cls, contents: Contents) -> "Transform":
         """The inverse of `to_arrays`, with NumPy arrays as its fields."""
-        contents.require_shapes({"order": ()})
-        order, batch = int(contents["order"]), contents["status"].shape
-        n = contents["z"].shape[-1] if contents["z"].ndim else 0
-        d, size = n // 2, count_up_to(n, order)
-        shapes = dict.fromkeys(["energy", "status"], batch)
-        shapes |= dict.fromkeys(["frequencies", "kind_codes"], (*batch, d))
-        shapes |= dict.fromkeys(["z", "scales"], (*batch, n))
-        shapes |= dict.fromkeys(["folded", "kept"], (*batch, size))
-        shapes |= {"matrix": (*batch, n, n), "coefficients": (*batch, count_up_to(d, order // 2))}
-        contents.require_shapes(shapes)
-        arrays: dict[str, Any] = {name: contents[name] for name in shapes}
-        return cls(**arrays, order=order)
+        arrays, order = checked_arrays(contents)
+        accuracy = Accuracy(*(arrays.pop(name) for name in _ACCURACY_ARRAYS))
+        return cls(**arrays, accuracy=accuracy, order=order)
 
     def derive(self, build: Callable[["Transform"], Any]) -> Any:
         """``build`` for each member. Known results are kept, even if first asked for under jit."""
@@ -108,7 +105,8 @@ class Transform:
     def apply(self, series: Series, points: Any, name: str) -> Array:
         """Evaluate a derived series at the user's points."""
         points = as_points(points, series.origin.shape[-1], name)
-        return over_members(self.batch, evaluate_series, series, points)
+        values = over_members(self.batch, evaluate_series, series, points)
+        return unless_overflowing(values, self.batch, series.linear, points)
 
 
 @stage_for(lambda series, points: is_long(series.coefficients, points))
@@ -129,15 +127,29 @@ def unscale(coefficients: Array, powers: np.ndarray, scales: Array) -> Array:
     return coefficients * half * half
 
 
-def action_coefficients(
-    normal: Array, energy: Array, spectrum: Spectrum, scales: Array, order: int
-) -> Array:
-    """Collect the terms (x y)^a of K into a polynomial in the actions."""
-    d = len(spectrum.kinds)
-    powers = exponents_up_to(d, order // 2)
-    products = modes.to_actions(take(normal, rank(np.tile(powers, 2))), spectrum.kinds, order // 2)
-    higher = unscale(products, np.tile(powers, 2), scales)[d + 1 :]
-    return jnp.concatenate([energy[None], spectrum.frequencies, higher])
+def action_coefficients(normal: Array, kinds: Array, order: int) -> Array:
+    """Collect the terms (x y)^a of K into a polynomial in the actions, at the same scale."""
+    powers = exponents_up_to(len(kinds), order // 2)
+    return modes.to_actions(take(normal, rank(np.tile(powers, 2))), kinds, order // 2)
+
+
+def unscale_actions(scaled: Array, scales: Array, order: int) -> Array:
+    """`unscale` for a polynomial in the actions."""
+    return unscale(scaled, np.tile(exponents_up_to(len(scales) // 2, order // 2), 2), scales)
+
+
+def action_unit(scales: Array) -> Array:
+    """The action at which the scaled coordinates are 1. All modes share it."""
+    return scales[0] * scales[len(scales) // 2]
+
+
+def scaled_action_coefficients(transform: Transform) -> Array:
+    """K's part in the actions over `action_unit`, which stays in range in any units."""
+    rates = transform.frequencies * action_unit(transform.scales)
+    scaled = action_coefficients(
+        _complex_coefficients(transform), transform.kind_codes, transform.order
+    )
+    return jnp.concatenate([transform.energy[None], rates, scaled[1 + len(rates) :]])
 
 
 def _complex_coefficients(transform: Transform) -> Array:

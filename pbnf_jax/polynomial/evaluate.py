@@ -29,7 +29,7 @@ def evaluate(coefficients: Array, x: Array, order: int) -> Array:
     is empty where |a| + |b| > order, so it is cut into a few rectangles.
     """
     n, half = x.shape[-1], x.shape[-1] // 2
-    columns = coefficients.reshape(len(coefficients), -1)
+    columns, x = _in_range(coefficients.reshape(len(coefficients), -1), x, order)
     padded = jnp.concatenate([columns, jnp.zeros_like(columns[:1])])
     tables = [
         (rows, take(padded, index).transpose(2, 0, 1)) for rows, index in _rectangles(n, order)
@@ -46,6 +46,19 @@ def evaluate(coefficients: Array, x: Array, order: int) -> Array:
     values = jax.lax.map(block, flat.reshape(-1, width, n).transpose(0, 2, 1))
     values = values.transpose(0, 2, 1).reshape(-1, columns.shape[1])[:size]
     return values.reshape(x.shape[:-1] + coefficients.shape[1:])
+
+
+def _in_range(columns: Array, x: Array, order: int) -> tuple[Array, Array]:
+    """The same polynomial and points, in units in which a monomial overflows only with its term."""
+    sizes = jnp.abs(jax.lax.stop_gradient(x)).reshape(-1, x.shape[-1])
+    _, bits = jnp.frexp(jnp.where(jnp.isfinite(sizes), sizes, 0).max(axis=0, initial=0))
+    bits = jnp.where(jnp.abs(bits) * order > 500, bits, 0)
+
+    def rescaled() -> tuple[Array, Array]:
+        shifts = exponents_up_to(x.shape[-1], order) @ bits
+        return jnp.ldexp(columns, shifts[:, None]), jnp.ldexp(x, jnp.broadcast_to(-bits, x.shape))
+
+    return jax.lax.cond(bits.any(), rescaled, lambda: (columns, x))
 
 
 def _monomials(x: Array, order: int) -> Array:

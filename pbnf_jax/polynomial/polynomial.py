@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax import Array
 
 from pbnf_jax.checks.inputs import as_order, as_points
 from pbnf_jax.checks.memory import require_memory
-from pbnf_jax.checks.status import PbnfError, array_module
+from pbnf_jax.checks.status import AccuracyWarning, PbnfError, array_module, is_concrete
 from pbnf_jax.polynomial.evaluate import evaluate
 from pbnf_jax.polynomial.monomials import exponents_up_to, rank
 
@@ -69,7 +70,8 @@ class Polynomial:
         """The value at ``x``, which may have leading batch axes."""
         x = as_points(x, self.variables, "The point")
         batch = self.coefficients.shape[: -1 - len(self.shape)]
-        return over_members(batch, lambda c, x: evaluate(c, x, self.order), self.coefficients, x)
+        values = over_members(batch, lambda c, x: evaluate(c, x, self.order), self.coefficients, x)
+        return unless_overflowing(values, batch, self.coefficients, x)
 
     def _select(self, index: np.ndarray, factor: Any) -> Array:
         xp = array_module(self.coefficients)
@@ -91,6 +93,24 @@ def over_members(batch: tuple[int, ...], function: Any, members: Any, points: Ar
     for _ in batch:
         function = jax.vmap(function, (0, 0 if points.ndim > 1 else None))
     return function(members, points)
+
+
+def unless_overflowing(values: Array, batch: tuple[int, ...], coefficients: Any, x: Any) -> Array:
+    """The values of a polynomial, with a warning if known ones are not finite.
+
+    A member that has failed, and so has NaN for its coefficients, has said so already.
+    """
+    if is_concrete(values, coefficients, x) and not (finite := np.isfinite(values)).all():
+        failed = np.isnan(coefficients).reshape(*batch, -1).any(axis=-1)
+        if not (finite.reshape(*batch, -1).all(axis=-1) | failed).all():
+            message = (
+                "The polynomial overflows float64: a point lies far beyond where it holds. Check "
+                "the points and their units."
+                if np.isfinite(x).all()
+                else "A point holds a NaN or an infinity, and so does its value. Check the points."
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return values
 
 
 def as_powers(powers: Sequence[int], n: int, order: int) -> np.ndarray:

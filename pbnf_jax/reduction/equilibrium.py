@@ -13,7 +13,7 @@ from pbnf_jax.checks.inputs import as_real
 from pbnf_jax.checks.staging import is_plain
 from pbnf_jax.checks.status import PbnfError, Status, is_concrete, raise_on_failure
 from pbnf_jax.equilibrium.find import Equilibrium, search
-from pbnf_jax.equilibrium.implicit import newton
+from pbnf_jax.equilibrium.implicit import UNSEEDED, newton, seeded_newton
 from pbnf_jax.equilibrium.linearize import linearize
 from pbnf_jax.jet.program import Program, trace
 from pbnf_jax.reduction.compiled import evaluate, nan_unless
@@ -31,7 +31,7 @@ _NEARLY_SINGULAR = (
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class RelativeEquilibrium(Equilibrium):
     """An `Equilibrium` of ``system.hamiltonian(z, momentum)``, with the chart that its z is in.
 
@@ -83,7 +83,7 @@ def relative_equilibrium(
     program = trace(hamiltonian, blank, (momentum,))
     if is_plain(program, shape):
         # These compile while the starting point is worked out.
-        linearize.prepare(newton.prepare(program, blank), None)
+        linearize.prepare(seeded_newton.prepare(program, blank, UNSEEDED), None)
 
     def start(q: Array, mu: Array) -> tuple[Array, Array, Array]:
         w = jnp.asarray(chart.start)

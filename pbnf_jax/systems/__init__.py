@@ -4,7 +4,11 @@ from pbnf_jax.systems.bodies import n_body, planar_three_body, three_body
 from pbnf_jax.systems.hydrogen_cyanide import hcn
 from pbnf_jax.systems.pendulums import double_spherical_pendulum, spherical_pendulum
 from pbnf_jax.systems.potentials import lennard_jones, morse, newtonian
-from pbnf_jax.systems.restricted import lagrange_point, restricted_three_body
+from pbnf_jax.systems.restricted import (
+    lagrange_point,
+    polar_restricted_three_body,
+    restricted_three_body,
+)
 from pbnf_jax.systems.rigid import rigid_body
 
 __all__ = [
@@ -16,6 +20,7 @@ __all__ = [
     "n_body",
     "newtonian",
     "planar_three_body",
+    "polar_restricted_three_body",
     "restricted_three_body",
     "rigid_body",
     "spherical_pendulum",

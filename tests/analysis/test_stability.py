@@ -1,5 +1,6 @@
 import math
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -76,3 +77,34 @@ def test_three_degrees_of_freedom_get_the_kam_determinants():
     kolmogorov = np.linalg.det(twist)
     expected = [kolmogorov, -kolmogorov * (rates @ np.linalg.solve(twist, rates))]
     assert list(report.quantities.values()) == pytest.approx(expected, rel=1e-10)
+
+
+def even(z, shift, first, second):
+    """Even about its equilibrium, and so without cubic terms."""
+    x, y = 1 + jnp.cos(z[:2] - shift)
+    return first * (z[2] ** 2 / 2 + x) - second * (z[3] ** 2 / 2 + y) + x * y
+
+
+@pytest.mark.parametrize("shift", [0.0, 1 / 7, 1e3 + 1 / 3])
+def test_no_theorem_is_applied_to_a_resonant_term_that_is_rounding(shift):
+    z, args = [np.pi + shift, np.pi + shift, 0, 0], (shift, 1.0, 2.0)
+    forms = [pb.normal_form(even, z, order, args) for order in (3, 4)]
+    assert [form.resonant_terms() for form in forms] == [[], []]
+    assert [pb.stability(form).verdict for form in forms] == ["undecided", "stable"]
+
+
+def test_no_theorem_is_applied_to_a_twist_that_is_lost():
+    with pytest.warns(pb.AccuracyWarning):
+        report = l4(1e-9, 6)
+    assert (report.verdict, report.theorem) == ("undecided", None)
+    assert "lost in rounding" in report.reason
+
+
+def test_verdict_does_not_depend_on_the_order_of_modes():
+    def h(z, rate):
+        return (z[0] ** 2 + z[2] ** 2 - rate * (z[1] ** 2 + z[3] ** 2)) / 2 + z[0] * z[1] ** 2
+
+    crossed = pb.sweep(h, np.zeros(4), [2.5, 0.5], 3)[1]
+    assert crossed.resonant_terms()[0].vector == (1, 2)
+    report = pb.stability(crossed)
+    assert (report.verdict, report.theorem) == ("unstable", "Markeev 1:2")

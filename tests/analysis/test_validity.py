@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pbnf_jax as pb
-from tests.hamiltonians import morse, restricted
+from tests.hamiltonians import morse, pendulum, restricted
 from tests.references import REFERENCES
 
 
@@ -12,7 +12,9 @@ def measured(form, mu, radius):
     x, y, px, py = np.asarray(form.from_normal(w)).T
     true = (px**2 + py**2) / 2 + y * px - x * py
     true -= (1 - mu) / np.hypot(x + mu, y) + mu / np.hypot(x - 1 + mu, y)
-    return np.abs(true - form.hamiltonian(w)).max() / (form.frequencies.max() * radius**2 / 2)
+    return np.max(
+        np.abs(true - form.hamiltonian(w)) / (w**2 @ np.tile(abs(form.frequencies), 2) / 2)
+    )
 
 
 def test_radius_and_best_order_agree_with_separate_forms():
@@ -37,3 +39,13 @@ def test_radius_does_not_depend_on_units():
         check = pb.validity(pb.normal_form(morse, [length, 0], 12, units), morse, units)
         radii.append(check.radius(1e-8) ** 2 * steepness / np.sqrt(mass * depth))
     assert radii[0] == pytest.approx(radii[1], rel=1e-4)
+
+
+def test_radius_holds_for_the_slow_mode_of_a_stiff_system():
+    def h(z, rate):
+        return pendulum(z[::2]) + rate * (z[1] ** 2 + z[3] ** 2) / 2
+
+    alone = pb.validity(pb.normal_form(pendulum, [0, 0], 6), pendulum).radius(1e-6)
+    for rate in (np.sqrt(2), 1e3 * np.pi, 1e6):
+        check = pb.validity(pb.normal_form(h, np.zeros(4), 6, (rate,)), h, (rate,))
+        assert check.radius(1e-6) == pytest.approx(alone, rel=0.02)

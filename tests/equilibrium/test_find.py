@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pbnf_jax as pb
+from tests.hamiltonians import restricted
 
 
 def kepler(z, mass, momentum, strength):
@@ -92,3 +93,11 @@ def test_errors_name_the_cause(h, guess, message):
 def test_single_precision_is_refused():
     with jax.enable_x64(False), pytest.raises(ValueError, match="x64"):
         pb.find_equilibrium(lambda z: z @ z, [0, 0])
+
+
+@pytest.mark.parametrize("mu", [1e-9, 5e-9, 5e-7])
+def test_rounding_that_z_does_not_show_is_measured(mu):
+    """With its origin at L4, the function still rounds like numbers of size 1."""
+    origin = np.asarray(pb.systems.lagrange_point(4, mu, planar=True))
+    found = pb.find_equilibrium(lambda z: restricted(z + origin, mu), np.zeros(4))
+    np.testing.assert_allclose(found.z, 0, atol=1e-15 / mu)

@@ -9,7 +9,7 @@ import pytest
 
 import pbnf_jax as pb
 from tests.hamiltonians import henon_heiles, kepler, morse, pendulum, plant, planted, restricted
-from tests.references import REFERENCES, assert_coefficients, table
+from tests.references import REFERENCES, assert_coefficients, assert_errors, table
 
 
 def test_pendulum_series():
@@ -61,6 +61,7 @@ def test_planted_form_is_recovered(kinds, rates, order, tolerance, options):
     args, expected = plant(kinds, rates, order, **options)
     form = pb.normal_form(planted, np.zeros(6), order, args)
     assert_coefficients(form, expected, tolerance)
+    assert_errors(form, expected)
     assert form.resonant_terms() == []
 
 
@@ -75,6 +76,7 @@ def test_restricted_problem(name, tolerance):
     form = pb.normal_form(restricted, np.round(case["z"], 10), case["order"], (case["mu"],))
     assert form.kinds == tuple(case["kinds"])
     assert_coefficients(form, table(name), tolerance)
+    assert_errors(form, table(name))
     amplitudes = {" ".join(map(str, t.vector)): t.amplitude for t in form.resonant_terms()}
     assert amplitudes == pytest.approx(case.get("resonant_amplitudes", {}), rel=1e-11)
 

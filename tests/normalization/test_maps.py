@@ -113,3 +113,17 @@ def test_flow_follows_the_true_orbit(second):
     true = solve_ivp(field, (0, 300), z, "DOP853", times, rtol=1e-12, atol=1e-15).y.T
     assert bool(form.resonant_terms()) == (second == 1)
     np.testing.assert_allclose(form.flow(z, times), true, atol=2e-9)
+
+
+def test_resonant_flow_takes_long_times_in_any_order():
+    """K = N − 5N²/12 + 7L²/12 turns both modes at the rate 1 − 5N/6, and the plane at 7L/6."""
+    form, w = pb.normal_form(henon_heiles, np.zeros(4), 4), np.array([0.1, 0.06, 0.02, 0.12])
+    z, times = form.from_normal(w), np.array([[1e5, -30], [0, 7.5]])
+    w = np.asarray(form.to_normal(z))
+    fast, slow = times * (1 - 5 * (w @ w) / 12), times * 7 * (w[0] * w[3] - w[1] * w[2]) / 6
+    x, y = (w[:2] - 1j * w[2:])[:, None, None] * np.exp(1j * fast)
+    turned = np.stack(
+        [x * np.cos(slow) - y * np.sin(slow), x * np.sin(slow) + y * np.cos(slow)], -1
+    )
+    expected = form.from_normal(np.concatenate([turned.real, -turned.imag], -1))
+    np.testing.assert_allclose(form.flow(z, times), expected, atol=1e-9)

@@ -105,6 +105,20 @@ def test_lagrange_points(mu):
         assert_allclose(evaluate(jax.grad(pb.systems.restricted_three_body), z, mu), 0, atol=1e-15)
 
 
+def test_polar_coordinates_give_the_same_energy_and_points():
+    polar, (mu, r, angle, height, pr, turn, pz) = (
+        pb.systems.polar_restricted_three_body,
+        np.linspace(0.1, 1.3, 7),
+    )
+    outward, onward = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    z = [*(r * outward - [mu, 0]), height, *(pr * outward + turn / r * onward), pz]
+    energy = evaluate(pb.systems.restricted_three_body, z, mu)
+    assert_allclose(evaluate(polar, [r, angle, height, pr, turn, pz], mu), energy, rtol=1e-14)
+    for number in range(1, 6):
+        z = pb.systems.lagrange_point(number, mu, polar=True)
+        assert_allclose(evaluate(jax.grad(polar), z, mu), 0, atol=1e-14)
+
+
 def test_the_restricted_problem_has_the_reference_energy():
     case = REFERENCES["earth_moon_l1"]
     energy = evaluate(pb.systems.restricted_three_body, case["z"], case["mu"])

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pbnf_jax as pb
-from tests.references import REFERENCES, assert_coefficients, table
+from tests.references import REFERENCES, assert_coefficients, assert_errors, table
 
 # As printed, to ten decimals and truncated. A key holds the powers of the actions.
 PRINTED = {
@@ -32,6 +32,7 @@ def solve(system, name, guess):
     assert_allclose(eq.z, case["z"], atol=1e-13, rtol=0)
     form = pb.normal_form(system.hamiltonian, eq.z, case["order"], args=(case["momentum"],))
     assert_coefficients(form, table(name))
+    assert_errors(form, table(name))
     for powers, printed in PRINTED.get(name, {}).items():
         assert_allclose(form.coefficient(tuple(map(int, powers))), printed, rtol=0, atol=1e-10)
     return form
