@@ -59,10 +59,9 @@ def diagnose(
         return Status.NOT_FINITE, "The point is not finite: it holds a NaN or an infinity."
     if directions is None:
         directions = np.vstack([np.eye(len(x)), generic_offsets(len(x))])
-    values, expansions = _slots(
-        program, x, as_planes(np.asarray(directions)), margin, max(order, 1)
-    )
     graph, (output,) = program.graph, program.graph.outputs
+    results = _slots(program, x, as_planes(np.asarray(directions)), margin, max(order, 1))
+    values, expansions = (dict(zip(graph.all_slots(), each, strict=True)) for each in results)
     if _faults(values[output]).any():
         step = _origin(graph, values)
         cause = "a constant or an argument" if step is None else f"`{step.name}`{_place(step)}"
@@ -78,11 +77,13 @@ def diagnose(
 
 
 @Stage
-def _slots(program: Program, x: Array, planes: Array, margin: Any, order: int) -> tuple[dict, dict]:
+def _slots(program: Program, x: Array, planes: Array, margin: Any, order: int) -> list[list]:
     """Every intermediate result, as a plain value and as a series."""
-    jet, line = start(x, planes, order, margin)
-    values = program.graph.slots(lambda step, operands: step(*operands), [x, *program.numbers()])
-    return values, program.graph.slots(jet.apply, [line, *program.numbers()])
+    graph, (jet, line) = program.graph, start(x, planes, order, margin)
+    values = graph.slots(lambda step, operands: step(*operands), [x, *program.numbers()])
+    expansions = graph.slots(jet.apply, [line, *program.numbers()])
+    # Equal programs share this code, but may number their slots differently.
+    return [[each[i] for i in graph.all_slots()] for each in (values, expansions)]
 
 
 def _faults(operand: Any) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend import core
 
 from pbnf_jax.checks.status import PbnfError
-from pbnf_jax.jet.library import smooth_form
+from pbnf_jax.jet.recognise import smooth_form
 
 # The primitives that only call a jaxpr, and the parameter that holds it.
 _CALLS = {
@@ -18,6 +18,7 @@ _CALLS = {
     "closed_call": "call_jaxpr",
     "core_call": "call_jaxpr",
     "eval_jaxpr": "call_jaxpr",
+    "custom_vmap_call": "call",
 }
 # High-level primitives of newer JAX whose derivatives are those of their expansion.
 _EXPANDED = {"Einsum", "_RootLinearMap", "Scan3", "RematTraced", "CheckpointName", "SearchSorted"}
@@ -53,16 +54,29 @@ class Step:
         results = self.primitive.bind(*operands, **params)
         return list(results) if self.primitive.multiple_results else [results]
 
+    @property
+    def kind(self) -> str:
+        """The name, or for a high-level primitive of JAX's own, that of its class."""
+        return _kind(self.name, self.params)
+
+    def jaxprs(self) -> Iterator[Any]:
+        """The bodies, branches and other jaxprs among the parameters."""
+        return _jaxprs_in(tuple(self.params.values()))
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Graph:
-    """Steps in order of execution. Inputs, constants and outputs are numbered slots."""
+    """Steps in order of execution. Inputs, constants and outputs are numbered slots.
+
+    It is ``rewritten`` if it has replaced a call, and so differs from the jaxpr that it came from.
+    """
 
     inputs: tuple[int, ...]
     constants: dict[int, Any]
     steps: tuple[Step, ...]
     outputs: tuple[int, ...]
     output_types: tuple[Type, ...]
+    rewritten: bool = False
 
     def __call__(self, *operands: Any) -> list[Any]:
         return self.interpret(lambda step, values: step(*values), operands)
@@ -79,6 +93,10 @@ class Graph:
             results = apply(step, [slots[i] for i in step.inputs])
             slots.update(zip(step.outputs, results, strict=True))
         return slots
+
+    def all_slots(self) -> list[int]:
+        """The slots in use, in order. Pruning leaves gaps between their numbers."""
+        return [*self.inputs, *self.constants, *(i for step in self.steps for i in step.outputs)]
 
     def pruned(self) -> "Graph":
         """The graph without what its outputs do not need."""
@@ -101,10 +119,7 @@ class Graph:
     def has_open_loop(self) -> bool:
         """Whether a derivative must pass through a loop whose length is not known beforehand."""
         return any(
-            step.name == "while"
-            or any(
-                from_jaxpr(body).has_open_loop() for body in _jaxprs_in((*step.params.values(),))
-            )
+            step.name == "while" or any(from_jaxpr(body).has_open_loop() for body in step.jaxprs())
             for step in self.steps
             if step.name in ("while", "scan", "cond")
         )
@@ -113,7 +128,7 @@ class Graph:
         """Every step, those inside loops, branches and custom functions included."""
         for step in self.steps:
             yield step
-            for jaxpr in _jaxprs_in(tuple(step.params.values())):
+            for jaxpr in step.jaxprs():
                 yield from from_jaxpr(jaxpr).walk()
 
 
@@ -130,7 +145,8 @@ def from_jaxpr(jaxpr: Any) -> Graph:
     inputs = tuple(builder.slot(var.aval) for var in getattr(jaxpr, "jaxpr", jaxpr).invars)
     outputs = tuple(builder.inline(jaxpr, inputs))
     types = tuple(builder.types[i] for i in outputs)
-    return Graph(inputs, builder.constants, tuple(builder.steps), outputs, types).pruned()
+    steps = tuple(builder.steps)
+    return Graph(inputs, builder.constants, steps, outputs, types, builder.rewritten).pruned()
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -140,6 +156,15 @@ def is_jaxpr(value: Any) -> bool:
 def expansion(primitive: Any) -> Callable[..., list[Any]]:
     """The flat function that a high-level primitive stands for."""
     return lambda *flat: jax.tree.leaves(primitive.expand(*primitive.in_tree.unflatten(flat)))
+
+
+def is_from_jax(value: Any) -> bool:
+    """Whether JAX defines the value's class."""
+    return type(value).__module__.partition(".")[0] in ("jax", "jaxlib")
+
+
+def _kind(name: str, params: dict[str, Any]) -> str:
+    return type(params["_prim"]).__name__ if is_from_jax(params.get("_prim")) else name
 
 
 def _jaxprs_in(value: Any) -> Iterator[Any]:
@@ -158,6 +183,7 @@ class _Builder:
         self.constants: dict[int, Any] = {}
         self.steps: list[Step] = []
         self.source: Any = None
+        self.rewritten = False
         self.seen: dict[Hashable, tuple[int, ...]] = {}
 
     def slot(self, aval: Any) -> int:
@@ -205,12 +231,14 @@ class _Builder:
         primitive, params = equation.primitive, equation.params
         name, avals = primitive.name, [var.aval for var in equation.outvars]
         if name == "jit" and (smooth := smooth_form(params)):
+            self.rewritten = True
             return self.call(smooth, inputs)
         if name in _CALLS:
+            self.rewritten |= name == "custom_vmap_call"
             return self.inline(params[_CALLS[name]], inputs)
         if name in _IDENTITIES:
             return inputs
-        if name == "call_hi_primitive" and type(params["_prim"]).__name__ in _EXPANDED:
+        if name == "call_hi_primitive" and _kind(name, params) in _EXPANDED:
             return self.call(expansion(params["_prim"]), inputs)
 
         last = self.constants.get(inputs[-1]) if inputs else None
@@ -231,7 +259,9 @@ class _Builder:
         return self.step(name, primitive, params, inputs, avals)
 
     def step(self, name: str, primitive: Any, params: Any, inputs: tuple, avals: list) -> tuple:
-        key: Hashable = (primitive, inputs, tuple(params.items()))
+        # Numbers can be equal and yet differ, as 0.0 and -0.0 do.
+        numbers = tuple(repr(x) for x in params.values() if isinstance(x, int | float | complex))
+        key: Hashable = (primitive, inputs, tuple(params.items()), numbers)
         try:
             if key in self.seen:
                 return self.seen[key]

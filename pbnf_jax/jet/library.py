@@ -1,9 +1,8 @@
 """Smooth forms of functions that JAX writes with a kink or a division that they do not need."""
 
 import itertools
-import os
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +12,13 @@ from jax import Array, lax
 _LARGEST_BY_MINORS = 8
 
 
-def smooth_form(call: dict[str, Any]) -> Callable[..., Array] | None:
-    """What to inline in place of a call of one of JAX's own functions, given the call's params."""
-    if call["name"] not in _SMOOTH_FORMS:
-        return None
-    jaxpr = getattr(call["jaxpr"], "jaxpr", call["jaxpr"])
-    is_from_jax = (jaxpr.debug_info.func_filename or "").startswith(_JAX_FOLDER)
-    is_real = all(var.aval.dtype == np.float64 for var in jaxpr.invars)
-    return _SMOOTH_FORMS[call["name"]] if is_from_jax and is_real else None
+class SmoothForm(NamedTuple):
+    """A function of JAX's and its replacement. They take ``rank`` axes of each operand at once."""
+
+    original: Callable[..., Array]
+    smooth: Callable[..., Array]
+    operands: int = 1
+    rank: int = 0
 
 
 def _hypot(x: Array, y: Array) -> Array:
@@ -66,10 +64,9 @@ def _signbit(x: Array) -> Array:
     return (x < 0) | (1 / lax.stop_gradient(x) == -np.inf)
 
 
-_SMOOTH_FORMS: dict[str, Callable[..., Array]] = {
-    "det": _det,
-    "hypot": _hypot,
-    "sinc": _sinc,
-    "signbit": _signbit,
+SMOOTH_FORMS = {
+    "det": SmoothForm(jnp.linalg.det, _det, rank=2),
+    "hypot": SmoothForm(jnp.hypot, _hypot, operands=2),
+    "sinc": SmoothForm(jnp.sinc, _sinc),
+    "signbit": SmoothForm(jnp.signbit, _signbit),
 }
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep

@@ -6,7 +6,7 @@ arguments or closed-over values, and is differentiable in all of them.
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,28 +16,13 @@ from jax import Array
 
 from pbnf_jax.checks.inputs import require_function
 from pbnf_jax.checks.status import PbnfError
-from pbnf_jax.jet.fingerprint import fingerprint
 from pbnf_jax.jet.graph import Graph, Type, from_function
+from pbnf_jax.jet.structure import Structure
 from pbnf_jax.jet.tangent import has_custom_rule, is_inexact
 
 _NUMBERS = (int, float, complex, np.number, np.ndarray, jax.Array)
 # Steps that only move numbers, and so lose nothing in any precision.
 _EXACT = {"broadcast_in_dim", "concatenate", "gather", "reshape", "slice", "squeeze", "transpose"}
-
-
-class _Structure:
-    """A graph with the inputs (x, *scalars, *arrays), compared by what it computes."""
-
-    def __init__(self, graph: Graph, scalars: int) -> None:
-        self.graph = graph
-        self.key = fingerprint(graph), scalars
-        self.hash = hash(self.key)
-
-    def __hash__(self) -> int:
-        return self.hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Structure) and self.hash == other.hash and self.key == other.key
 
 
 @jax.tree_util.register_dataclass
@@ -52,7 +37,7 @@ class Program:
 
     scalars: Any
     arrays: tuple[Any, ...]
-    structure: _Structure = dataclasses.field(metadata={"static": True})
+    structure: Structure = dataclasses.field(metadata={"static": True})
 
     @property
     def graph(self) -> Graph:
@@ -115,15 +100,10 @@ def trace(f: Callable[..., Any], x: Any, args: Sequence[Any] = ()) -> Program:
     return _hoist(graph, numbers)
 
 
-@contextlib.contextmanager
-def checked_indices() -> Iterator[None]:
+def checked_indices() -> contextlib.AbstractContextManager[None]:
     """Make ``q[2]`` fail for a q of length two, where JAX would return ``q[1]``."""
-    previous = jax.config.values["jax_check_static_indices"]
-    jax.config.update("jax_check_static_indices", True)
-    try:
-        yield
-    finally:
-        jax.config.update("jax_check_static_indices", previous)
+    # Unlike jax.config.update, the option's own context manager acts on this thread alone.
+    return jax.config._value_holders["jax_check_static_indices"](True)  # type: ignore[operator]
 
 
 def _kind(leaf: Any) -> str:
@@ -186,6 +166,8 @@ def _require_explicit_operands(graph: Graph) -> None:
 def _hoist(graph: Graph, arguments: list[Any]) -> Program:
     """Make the arguments and the graph's constants the leaves. Known indices stay in the graph."""
     numbers = dict(zip(graph.inputs[1:], arguments, strict=True)) | graph.constants
+    # Copies, so that the program does not change when the user's arrays do.
+    numbers = {i: n.copy() if isinstance(n, np.ndarray) else n for i, n in numbers.items()}
     indices = {i: n for i, n in numbers.items() if isinstance(n, np.ndarray) and not is_inexact(n)}
     scalars = {
         i: n
@@ -194,9 +176,6 @@ def _hoist(graph: Graph, arguments: list[Any]) -> Program:
     }
     arrays = {i: n for i, n in numbers.items() if i not in indices and i not in scalars}
     inputs = (graph.inputs[0], *scalars, *arrays)
-    structure = _Structure(
-        dataclasses.replace(graph, inputs=inputs, constants=indices), len(scalars)
-    )
-    # Copies, so that the program does not change when the user's arrays do.
-    copies = (n.copy() if isinstance(n, np.ndarray) else n for n in arrays.values())
-    return Program(np.array(list(scalars.values()), np.float64), tuple(copies), structure)
+    graph = dataclasses.replace(graph, inputs=inputs, constants=indices)
+    packed = np.array(list(scalars.values()), np.float64)
+    return Program(packed, tuple(arrays.values()), Structure(graph, len(scalars)))

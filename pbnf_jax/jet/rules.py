@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from pbnf_jax.jet.graph import Graph, Step, Type, from_function
 from pbnf_jax.jet.kernels import reaches_zero
+from pbnf_jax.jet.parameters import require_known_parameters
 from pbnf_jax.jet.tangent import is_inexact
 from pbnf_jax.jet.values import (
     DEGREE,
@@ -104,6 +105,8 @@ class Jet:
     def apply(self, step: Step, operands: Sequence[Any]) -> list[Any]:
         if not any(map(is_active, operands)) or step.name == "stop_gradient":
             return step(*map(value_of, operands))
+        if step.name in RULES or step.name in CHOICE_RULES:
+            require_known_parameters(step)
         if step.name in CHOICE_RULES and any(isinstance(x, Choice) for x in operands):
             return CHOICE_RULES[step.name](self, step, *operands)
         # By default, an unsure index or flag spoils every result.

@@ -8,6 +8,10 @@ import jax.numpy as jnp
 
 from pbnf_jax.jet.graph import Graph, Step, Type, from_function
 
+# The steps with a derivative of the user's, as older and newer JAX call them.
+_FORWARD_RULES = {"custom_jvp_call", "CustomJVPTraced", "CustomRoot"}
+_REVERSE_RULES = {"custom_vjp_call", "CustomVJPTraced"}
+
 
 def is_inexact(value: Any) -> bool:
     return jnp.issubdtype(value.dtype, jnp.inexact)
@@ -15,7 +19,13 @@ def is_inexact(value: Any) -> bool:
 
 def has_custom_rule(step: Step) -> bool:
     """Whether the step is a ``custom_jvp``, a ``custom_vjp`` or a ``custom_root``."""
-    return _kind(step).lower().startswith("custom") and step.name != "custom_linear_solve"
+    return step.kind in _FORWARD_RULES or step.kind in _REVERSE_RULES
+
+
+def differentiable_operands(step: Step) -> list[int]:
+    """The positions of the operands that can have a tangent."""
+    closed_over = step.params.get("num_consts", 0)
+    return [i for i, each in enumerate(step.input_types) if i >= closed_over and is_inexact(each)]
 
 
 def tangent_graph(step: Step, varying: Sequence[int] | None = None) -> Graph:
@@ -25,8 +35,7 @@ def tangent_graph(step: Step, varying: Sequence[int] | None = None) -> Graph:
     """
     types: Sequence[Type] = step.input_types
     if varying is None:
-        closed_over = step.params.get("num_consts", 0)
-        varying = [i for i in range(closed_over, len(types)) if is_inexact(types[i])]
+        varying = differentiable_operands(step)
 
     def tangent(*flat: Any) -> list[Any]:
         operands, tangents = flat[: len(types)], flat[len(types) :]
@@ -37,14 +46,10 @@ def tangent_graph(step: Step, varying: Sequence[int] | None = None) -> Graph:
             return [result for result in results if is_inexact(result)]
 
         primals = tuple(operands[i] for i in varying)
-        if "vjp" not in _kind(step).lower():
+        if step.kind not in _REVERSE_RULES:
             return jax.jvp(f, primals, tangents)[1]
         # Only reverse mode is defined. Forward mode is its transpose.
         results, pull_back = jax.vjp(f, *primals)
         return jax.linear_transpose(pull_back, results)(tangents)[0]
 
     return from_function(tangent, [*types, *(types[i] for i in varying)])
-
-
-def _kind(step: Step) -> str:
-    return type(step.params["_prim"]).__name__ if "_prim" in step.params else step.name

@@ -1,0 +1,48 @@
+"""The static part of a program, by which JAX looks up compiled code."""
+
+import dataclasses
+import weakref
+from collections.abc import Hashable
+
+from pbnf_jax.jet.fingerprint import fingerprint
+from pbnf_jax.jet.graph import Graph, Step
+from pbnf_jax.jet.tangent import has_custom_rule
+
+
+class Structure:
+    """A graph with the inputs (x, *scalars, *arrays), compared by what it computes.
+
+    The bodies of loops and the rules of custom functions are JAX's objects. They cannot be copied,
+    and may refer to arrays that their owner changes later. So all equal structures use those of
+    one ``original``, which serves only for as long as they compute what they did at first.
+    """
+
+    def __init__(self, graph: Graph, scalars: int) -> None:
+        self.graph, self.key = graph, (fingerprint(graph), scalars)
+        original = _ORIGINALS.get(self.key)
+        if original is None or original.has_changed():
+            original = _ORIGINALS[self.key] = self
+        self.original: Structure = original
+        if original.borrows():
+            pairs = zip(graph.steps, original.graph.steps, strict=True)
+            steps = tuple(dataclasses.replace(own, params=first.params) for own, first in pairs)
+            self.graph = dataclasses.replace(graph, steps=steps)
+
+    def borrows(self) -> bool:
+        return any(map(_borrows, self.graph.steps))
+
+    def has_changed(self) -> bool:
+        return self.borrows() and fingerprint(self.graph) != self.key[0]
+
+    def __hash__(self) -> int:
+        return id(self.original)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self.original is other.original
+
+
+_ORIGINALS: weakref.WeakValueDictionary[Hashable, Structure] = weakref.WeakValueDictionary()
+
+
+def _borrows(step: Step) -> bool:
+    return has_custom_rule(step) or any(True for _ in step.jaxprs())
