@@ -34,11 +34,11 @@ _MOVES = ("broadcast_in_dim", "reshape", "transpose", "squeeze", "slice", "rev",
 
 
 def on_boundary(jet: Jet, a: Any, b: Any) -> Array:
-    """Where a − b has a zero at the point or within the margin, and is not zero throughout."""
-    rank = max(np.ndim(value_of(a)), np.ndim(value_of(b)))
+    """Where a − b has a zero within rounding or the margin, and is not zero throughout."""
+    between, rank = (a, b), max(np.ndim(value_of(a)), np.ndim(value_of(b)))
     a, b, degree = with_rank(a, rank), with_rank(b, rank), max(degree_of(a), degree_of(b))
-    gap = value_of(a) - value_of(b)
-    moves = jet.reaches_zero(gap, jet.terms(a, degree) - jet.terms(b, degree)).any(TERM_AXES)
+    gap, terms = value_of(a) - value_of(b), jet.terms(a, degree) - jet.terms(b, degree)
+    moves = jet.reaches_zero(gap, terms, *between).any(TERM_AXES)
     jumps = jnp.isnan(value_of(a)) | jnp.isnan(value_of(b))
     return moves | jumps | ((gap == 0) & (nearby_of(a) != nearby_of(b)))
 

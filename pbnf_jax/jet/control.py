@@ -1,30 +1,21 @@
 """Rules for loops and branches, which follow the path taken at the point itself."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from pbnf_jax.jet.graph import Graph, Step, from_jaxpr
+from pbnf_jax.jet.dependence import active_carry, active_outputs, has_varying_test
+from pbnf_jax.jet.graph import Step, from_jaxpr
+from pbnf_jax.jet.limits import in_the_limit, peak
 from pbnf_jax.jet.rules import CHOICE_RULES, Jet, rule
-from pbnf_jax.jet.values import Choice, is_active, spoil, value_of
+from pbnf_jax.jet.values import Choice, Series, is_active, spoil, value_of
 
 
-def _active_outputs(graph: Graph, active: Sequence[bool]) -> list[bool]:
-    reached = graph.reached_from(slot for slot, a in zip(graph.inputs, active, strict=True) if a)
-    return [slot in reached for slot in graph.outputs]
-
-
-def _active_carry(body: Graph, before: Sequence, carry: Sequence, after: Sequence) -> list[bool]:
-    """Which parts of a loop's carry come to depend on x."""
-    active = list(map(is_active, carry))
-    while True:
-        outputs = _active_outputs(body, [*map(is_active, before), *active, *map(is_active, after)])
-        grown = [old or new for old, new in zip(active, outputs, strict=False)]
-        if grown == active:
-            return active
-        active = grown
+def _flags(operands: Sequence[Any]) -> list[bool]:
+    return list(map(is_active, operands))
 
 
 def _uniform(jet: Jet, values: Sequence[Any], active: Sequence[bool]) -> list[Any]:
@@ -42,7 +33,7 @@ def _scan(jet: Jet, step: Step, *operands: Any) -> list[Any]:
     carried = sum(a == b for a, b in zip(body.output_types, step.output_types, strict=True))
     fixed, carry = operands[: unstacked - carried], operands[unstacked - carried : unstacked]
     stacked = operands[unstacked:]
-    active = _active_carry(body, fixed, carry, stacked)
+    active = active_carry(body, *map(_flags, (fixed, carry, stacked)))
 
     def advance(carry: list[Any], items: Sequence[Any]) -> tuple[list[Any], list[Any]]:
         results = jet.run(body, [*fixed, *carry, *items])
@@ -53,6 +44,15 @@ def _scan(jet: Jet, step: Step, *operands: Any) -> list[Any]:
     return [*last, *outputs]
 
 
+class _Loop(NamedTuple):
+    """The state of a ``while``: what it carries, how large that has been, and its last test."""
+
+    carry: list[Any]
+    peaks: list[Array]
+    go: Array
+    unsure: Array
+
+
 @rule("while")
 @rule("while", table=CHOICE_RULES)
 def _while(jet: Jet, step: Step, *operands: Any) -> list[Any]:
@@ -60,22 +60,31 @@ def _while(jet: Jet, step: Step, *operands: Any) -> list[Any]:
     start = step.params["cond_nconsts"]
     stop = start + step.params["body_nconsts"]
     limits, fixed, carry = operands[:start], operands[start:stop], operands[stop:]
-    active = _active_carry(body, fixed, carry, ())
+    active = active_carry(body, _flags(fixed), _flags(carry))
 
-    def decide(carry: list[Any], unsure: Array) -> tuple[list[Any], Array, Array]:
+    def one_pass(jet: Jet, carry: list[Any]) -> list[Any]:
+        return _uniform(jet, jet.run(body, [*fixed, *carry]), active)
+
+    def decide(carry: list[Any], peaks: list[Array]) -> _Loop:
         (go,) = map(jet.activate, jet.run(test, [*limits, *carry]))
-        return carry, go.value, unsure | go.where_unsure.any()
+        values = (x.value for x in carry if isinstance(x, Series))
+        return _Loop(
+            carry, list(map(peak, peaks, values)), go.value & ~go.where_unsure, go.where_unsure
+        )
 
-    def advance(state: tuple[list[Any], Array, Array]) -> tuple[list[Any], Array, Array]:
-        carry, go, unsure = state
-        moved = _uniform(jet, jet.run(body, [*fixed, *carry]), active)
-        if go.ndim:  # A loop under vmap, whose members stop one by one.
-            moved = [jet.call(_members, go, *pair) for pair in zip(moved, carry, strict=True)]
-        return decide(moved, unsure)
+    def advance(loop: _Loop) -> _Loop:
+        moved = one_pass(jet, loop.carry)
+        if loop.go.ndim:  # A loop under vmap, whose members stop one by one.
+            pairs = zip(moved, loop.carry, strict=True)
+            moved = [jet.call(_members, loop.go, *pair) for pair in pairs]
+        return decide(moved, loop.peaks)
 
-    first = decide(_uniform(jet, carry, active), jnp.array(False))
-    last, _, unsure = lax.while_loop(lambda state: state[1].any(), advance, first)
-    return [spoil(jet.activate(x), unsure) for x in last]
+    first = _uniform(jet, carry, active)
+    peaks = [jnp.zeros(np.shape(x.value)) for x in first if isinstance(x, Series)]
+    last = lax.while_loop(lambda loop: loop.go.any(), advance, decide(first, peaks))
+    if not has_varying_test(step, _flags(operands)):
+        return last.carry
+    return in_the_limit(jet, one_pass, last.carry, last.peaks, last.unsure.any())
 
 
 def _members(go: Array, new: Array, old: Array) -> Array:
@@ -86,7 +95,7 @@ def _members(go: Array, new: Array, old: Array) -> Array:
 @rule("cond", table=CHOICE_RULES)
 def _cond(jet: Jet, step: Step, index: Any, *operands: Any) -> list[Any]:
     branches = list(map(from_jaxpr, step.params["branches"]))
-    outputs = (_active_outputs(branch, list(map(is_active, operands))) for branch in branches)
+    outputs = (active_outputs(branch, _flags(operands)) for branch in branches)
     active = list(map(any, zip(*outputs, strict=True)))
     expansions = [lambda b=b: _uniform(jet, jet.run(b, operands), active) for b in branches]
     results = lax.switch(value_of(index), expansions)

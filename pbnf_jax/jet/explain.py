@@ -19,7 +19,14 @@ _ROOT = "Write squares without the root: p @ p for norm(p)**2."
 _BRANCH = "Use the one smooth formula that holds on both sides, or move the point off the boundary."
 _JUMP = "Move the point off the jump, or compute that value outside the function."
 _POLE = "Cancel the singular factor by hand."
-_DOUBLE = "Use the trace or determinant instead of single eigenvalues."
+_DOUBLE = "Use only isolated values and their vectors, or else the trace or determinant."
+_END = "Move the point off it, or use a variable in which the function is smooth there."
+_MATRIX = "Move the point, or remove the redundant rows and columns."
+_FACTORS = "Use `cholesky` or `solve`, which choose no signs or pivots that matter."
+_LOOP = (
+    "If it iterates to a root, wrap it in jax.lax.custom_root or tighten its tolerance. Otherwise "
+    "give it a fixed number of passes."
+)
 # For each kind of step: what the user calls it, and the rewrite.
 _KINKS = {
     name: advice
@@ -37,8 +44,25 @@ _KINKS = {
             "`arctan2` at the origin or on its cut",
             "Measure the angle from another axis.",
         ),
-        ("div", "integer_pow", "log"): ("a division by zero or a `log` of zero", _POLE),
-        ("eigh", "svd"): ("`eigh` or `svd` at a repeated eigenvalue", _DOUBLE),
+        ("div", "integer_pow", "log", "log1p", "log2"): (
+            "a division by zero or a `log` of zero",
+            _POLE,
+        ),
+        ("tan",): ("`tan` at a pole", _POLE),
+        ("lgamma", "digamma", "polygamma", "zeta"): ("a gamma or zeta function at a pole", _POLE),
+        ("asin", "acos"): ("`arcsin` or `arccos` at ±1", _END),
+        ("acosh", "atanh"): ("`arccosh` or `arctanh` at an end of its domain", _END),
+        ("erf_inv",): ("`erfinv` at ±1", _END),
+        ("custom_linear_solve", "triangular_solve"): (
+            "`solve` or `inv` of a singular matrix",
+            _MATRIX,
+        ),
+        ("cholesky",): ("`cholesky` of a singular matrix", _MATRIX),
+        ("lu",): ("`lu` of a singular matrix, or at a tie between pivots", _FACTORS),
+        ("qr",): ("`qr` of a singular matrix, or where its factors change sign", _FACTORS),
+        ("eigh",): ("`eigh` at a repeated eigenvalue", _DOUBLE),
+        ("svd",): ("`svd` at a singular value that is zero or repeated", _DOUBLE),
+        ("while",): ("a `while_loop` whose stopping test would differ nearby", _LOOP),
     }.items()
     for name in names
 }
@@ -81,7 +105,7 @@ def _slots(program: Program, x: Array, planes: Array, margin: Any, order: int) -
     """Every intermediate result, as a plain value and as a series."""
     graph, (jet, line) = program.graph, start(x, planes, order, margin)
     values = graph.slots(lambda step, operands: step(*operands), [x, *program.numbers()])
-    expansions = graph.slots(jet.apply, [line, *program.numbers()])
+    expansions = graph.slots(jet.enter(graph).apply, [line, *program.numbers()])
     # Equal programs share this code, but may number their slots differently.
     return [[each[i] for i in graph.all_slots()] for each in (values, expansions)]
 
@@ -113,7 +137,8 @@ def _origin(graph: Graph, slots: dict[int, Any]) -> Step | None:
 
 
 def _describe(step: Step) -> str:
-    inside = Graph((), {}, (step,), (), ()).walk()
+    is_solve = step.name == "custom_linear_solve"
+    inside = [step] if is_solve else Graph((), {}, (step,), (), ()).walk()
     found = list(dict.fromkeys(_KINKS[each.name] for each in inside if each.name in _KINKS))
     if not found:
         return (

@@ -14,11 +14,14 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from pbnf_jax.jet.values import DEGREE, PLANE, by_degree, nan_where, padded, rows
+from pbnf_jax.jet.values import DEGREE, PLANE, nan_where, padded, rows
 
 # Up to this order, writing every term out is faster than a loop and compiles as quickly.
 _UNROLLED = 4
 _INSIDE = {"allow_negative_indices": False}
+
+# The margin in t, and the rounding of a value if it may be a zero.
+Doubt = tuple[Array, Array | None]
 
 
 def kernel(*static: str) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
@@ -122,10 +125,17 @@ def recurrence(
     return jnp.concatenate(y, DEGREE)
 
 
-def reaches_zero(value: Array, terms: Array, margin: Any) -> Array:
-    """For each term, whether it can cancel the value, which has their rank, within the margin."""
-    size, gap = lax.abs(lax.stop_gradient(terms)), lax.abs(lax.stop_gradient(value))
-    return (size != 0) & ((gap == 0) | (gap <= by_degree(size, margin[: size.shape[DEGREE]])))
+def within(terms: Array, margin: Array) -> Array:
+    """How much each term can amount to within the margin."""
+    margin = rows(margin, 0, terms.shape[DEGREE])
+    return lax.abs(lax.stop_gradient(terms)) * lax.expand_dims(margin, range(terms.ndim + DEGREE))
+
+
+def reaches_zero(value: Array, terms: Array, margin: Array, rounding: Array | None) -> Array:
+    """For each term, whether it can cancel what is not rounding in the value, within the margin."""
+    gap = lax.abs(lax.stop_gradient(value))
+    gap = gap if rounding is None else gap - rounding
+    return (terms != 0) & ((gap <= 0) | (gap <= within(terms, margin)))
 
 
 def first_order(source: Array, a: Array, weight: Callable[[Any], Any], order: int) -> Array:
@@ -133,13 +143,12 @@ def first_order(source: Array, a: Array, weight: Callable[[Any], Any], order: in
     return recurrence(padded(source, order), a, lambda a, ratio, y: weight(ratio) * times(a, y))
 
 
-def _relative(u0: Array, u: Array, margin: Array, exact: bool = False) -> Array:
+def _relative(u0: Array, u: Array, doubt: Doubt, exact: bool = False) -> Array:
     """The terms of (u0 + u)/u0, NaN near a zero. If u is ``exact``, zero terms mean a constant."""
-    size, gap = lax.abs(lax.stop_gradient(u)), lax.abs(lax.stop_gradient(u0))
-    clear = by_degree(size, margin[: u.shape[DEGREE]]) < gap
+    singular = reaches_zero(u0, u, *doubt)
     if exact:
-        clear, u0 = clear | (size == 0), jnp.where(u0 == 0, 1, u0)
-    return nan_where(~clear, u * (1 / u0))
+        u0 = jnp.where(u0 == 0, 1, u0)
+    return nan_where(singular, u * (1 / u0))
 
 
 @kernel("order")
@@ -149,16 +158,16 @@ def exponential(y0: Array, u: Array, order: int) -> Array:
 
 
 @kernel("order")
-def power(y0: Array, u0: Array, u: Array, exponent: Array, margin: Array, order: int) -> Array:
+def power(y0: Array, u0: Array, u: Array, exponent: Array, doubt: Doubt, order: int) -> Array:
     """The terms of y = (u0 + u)^exponent, from ``(u0 + u) y′ = exponent y u′``."""
-    a = _relative(u0, u, margin, exact=u.shape[DEGREE] < order)
+    a = _relative(u0, u, doubt, exact=u.shape[DEGREE] < order)
     return first_order(exponent * y0 * a, a, lambda ratio: (exponent + 1) * ratio - 1, order)
 
 
 @kernel("order")
-def quotient(y0: Array, n: Array | None, u0: Array, u: Array, margin: Array, order: int) -> Array:
+def quotient(y0: Array, n: Array | None, u0: Array, u: Array, doubt: Doubt, order: int) -> Array:
     """The terms of (y0 u0 + n)/(u0 + u)."""
-    a = _relative(u0, u, margin)
+    a = _relative(u0, u, doubt)
     source = padded(-y0 * a, order)
     if n is not None:
         source += padded(n, order) * (1 / u0)

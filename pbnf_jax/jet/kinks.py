@@ -10,30 +10,24 @@ from pbnf_jax.jet.choices import on_boundary, piecewise_constant
 from pbnf_jax.jet.fallback import integrate, linearised
 from pbnf_jax.jet.graph import Step
 from pbnf_jax.jet.linear import linear
-from pbnf_jax.jet.powers import off_the_cut
 from pbnf_jax.jet.rules import Jet, rule, terms_rule
 from pbnf_jax.jet.solves import unknown_nearby
 from pbnf_jax.jet.tangent import is_inexact, tangent_graph
-from pbnf_jax.jet.values import TERM_AXES, Series, degree_of, nan_where, spoil, value_of, wide
-
-
-def _unless_crossing(jet: Jet, terms: Array, gap: Array, gap_terms: Array) -> Array:
-    """The terms of a continuous function that has a kink where the gap closes."""
-    return nan_where(jet.reaches_zero(gap, gap_terms), terms)
+from pbnf_jax.jet.values import Series, degree_of, nan_where, spoil, value_of, wide
 
 
 @terms_rule("abs")
 def _abs(jet: Jet, step: Step, y: Array, u: Series) -> Array:
     if jnp.iscomplexobj(u.value):
         return jet.call(lambda u: jnp.sqrt(u.real**2 + u.imag**2), u).terms
-    return _unless_crossing(jet, wide(jnp.sign(u.value)) * u.terms, u.value, u.terms)
+    return nan_where(jet.reaches_zero(u.value, u.terms, u), wide(jnp.sign(u.value)) * u.terms)
 
 
 @terms_rule("max", "min")
 def _max(jet: Jet, step: Step, y: Array, a: Any, b: Any) -> Array:
     first, second = (jet.terms(x, max(degree_of(a), degree_of(b))) for x in (a, b))
     terms = jnp.where(wide(y == value_of(a)), first, second)
-    return _unless_crossing(jet, terms, value_of(a) - value_of(b), first - second)
+    return nan_where(jet.reaches_zero(value_of(a) - value_of(b), first - second, a, b), terms)
 
 
 @rule("clamp")
@@ -52,7 +46,7 @@ def _extreme(jet: Jet, step: Step, u: Series) -> list[Any]:
     if step.name.startswith("arg"):
         rivals = on_boundary(jet, u, Series(best, terms, nearby)).any(axes)
         return [piecewise_constant(jet, result, rivals)]
-    crosses = jet.reaches_zero(u.value - best, u.terms - terms).any(axes)
+    crosses = jet.reaches_zero(u.value - best, u.terms - terms, u, best).any(axes)
     return [Series(result, nan_where(crosses, terms.squeeze(axes)), nearby.squeeze(axes))]
 
 
@@ -123,30 +117,8 @@ def _angle(jet: Jet, step: Step, y: Any, x: Any) -> list[Any]:
     return [spoil(angle, on_boundary(jet, y, np.zeros(())) & (value_of(x) < 0))]
 
 
-@rule("log", "log1p")
-def _logarithm(jet: Jet, step: Step, u: Series) -> list[Any]:
-    (y,) = integrate(jet, step, u)
-    argument = u._replace(value=u.value + 1) if step.name == "log1p" else u
-    return [y._replace(terms=off_the_cut(jet, y.terms, argument)) if isinstance(y, Series) else y]
-
-
 @rule("bessel_i1e")
 def _scaled_bessel(jet: Jet, step: Step, u: Series) -> list[Any]:
     """exp(−|u|) I₁(u), whose kink at zero JAX's rule passes over."""
     (y,) = integrate(jet, step, u)
     return [spoil(jet.activate(y), on_boundary(jet, u, np.zeros(())))]
-
-
-@rule("eigh", "svd")
-def _spectrum(jet: Jet, step: Step, matrix: Series) -> list[Any]:
-    """Eigenvalues that agree to rounding are a double one, which is not smooth."""
-    results = integrate(jet, step, matrix)
-    spectrum = results[1 if step.name == "eigh" else 0]
-    if not isinstance(spectrum, Series):
-        return results
-    gaps = jet.call(jnp.diff, spectrum)
-    rounding = 8 * np.finfo(float).eps * jnp.abs(spectrum.value).max(-1, keepdims=True)
-    double = (jnp.abs(gaps.value) <= rounding) | jet.reaches_zero(gaps.value, gaps.terms).any(
-        TERM_AXES
-    )
-    return [y._replace(terms=nan_where(double.any(), y.terms)) for y in results]

@@ -15,16 +15,19 @@ from pbnf_jax.jet.values import DEGREE, TERM_AXES, Series, nan_where, value_of, 
 _ROOTS = {"sqrt": 1 / 2, "rsqrt": -1 / 2, "cbrt": 1 / 3}
 
 
+def _wide(exponent: Any) -> Any:
+    return wide(exponent) if np.ndim(exponent) else exponent
+
+
 def _real_power(jet: Jet, y: Array, u: Series, exponent: Any) -> Array:
-    exponent = wide(exponent) if np.ndim(exponent) else exponent
-    return power(wide(y), wide(u.value), u.terms, exponent, jet.margin, order=jet.order)
+    return power(wide(y), wide(u.value), u.terms, _wide(exponent), jet.doubt(u), order=jet.order)
 
 
 def off_the_cut(jet: Jet, terms: Array, u: Series) -> Array:
     """The terms of a root or logarithm of u: NaN where a complex u crosses the negative axis."""
     if not jnp.iscomplexobj(u.value):
         return terms
-    crosses = jet.reaches_zero(u.value.imag, u.terms.imag).any(TERM_AXES)
+    crosses = jet.reaches_zero(u.value.imag, u.terms.imag, u).any(TERM_AXES)
     return nan_where(wide(crosses & (u.value.real < 0)), terms)
 
 
@@ -57,8 +60,9 @@ def _power(jet: Jet, step: Step, y: Array, u: Any, exponent: Any) -> Array:
         return off_the_cut(jet, _real_power(jet, y, u, exponent), u)
     whole = (exponent == jnp.round(exponent.real)) & (exponent.real >= 0)
     # Where it is not used, the recurrence gets a harmless base, to keep gradients finite.
-    safe = u._replace(value=jnp.where(whole, 1, u.value), terms=jnp.where(wide(whole), 0, u.terms))
-    terms = off_the_cut(jet, _real_power(jet, y, safe, exponent), safe)
+    base = wide(jnp.where(whole, 1, u.value)), jnp.where(wide(whole), 0, u.terms)
+    terms = power(wide(y), *base, _wide(exponent), jet.doubt(u), order=jet.order)
+    terms = off_the_cut(jet, terms, u)
     return jnp.where(wide(whole), _binomial_series(jet, u, jnp.where(whole, exponent, 0)), terms)
 
 

@@ -33,7 +33,7 @@ def _mul(jet: Jet, step: Step, y: Array, a: Any, b: Any) -> Array:
 def _div(jet: Jet, step: Step, y: Array, a: Any, b: Any) -> Array:
     if not isinstance(b, Series):
         return a.terms * wide(1 / b)
-    return quotient(wide(y), parts(a)[1], wide(b.value), b.terms, jet.margin, order=jet.order)
+    return quotient(wide(y), parts(a)[1], wide(b.value), b.terms, jet.doubt(b), order=jet.order)
 
 
 class Contraction:

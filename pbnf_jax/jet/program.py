@@ -16,7 +16,10 @@ from jax import Array
 
 from pbnf_jax.checks.inputs import require_function
 from pbnf_jax.checks.status import PbnfError
+from pbnf_jax.jet.dependence import varying_steps
 from pbnf_jax.jet.graph import Graph, Type, from_function
+from pbnf_jax.jet.parameters import require_known_parameters
+from pbnf_jax.jet.series import generic_offsets, series
 from pbnf_jax.jet.structure import Structure
 from pbnf_jax.jet.tangent import has_custom_rule, is_inexact
 
@@ -56,7 +59,9 @@ class Program:
         return _evaluate(self, x)
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
-        """The value and gradient of a scalar, by forward mode if reverse mode cannot follow it."""
+        """The value and gradient of a scalar, in the quickest way that can be trusted."""
+        if self.structure.misleads_jax:
+            return _by_series(self, x)
         if not self.graph.has_open_loop():
             return jax.value_and_grad(self)(x)
         gradient, value = jax.jacfwd(lambda x: (self(x),) * 2, has_aux=True)(x)
@@ -66,6 +71,15 @@ class Program:
 @jax.jit
 def _evaluate(program: Program, x: Array) -> Array:
     return program.graph(x, *program.numbers())[0]
+
+
+def _by_series(program: Program, x: Array) -> tuple[Array, Array]:
+    """The value and gradient, which is NaN with all its derivatives if there is no series."""
+    # The gradient is differentiated twice more, so a loop must run until those terms settle too.
+    order = 3 if program.graph.has_open_loop() else 1
+    directions = np.vstack([np.eye(x.size), generic_offsets(x.size)])
+    terms = series(program, x, directions, order)
+    return program(x), terms[1, :-1] * jnp.where(jnp.isnan(terms).any(), np.nan, 1)
 
 
 def trace(f: Callable[..., Any], x: Any, args: Sequence[Any] = ()) -> Program:
@@ -97,6 +111,7 @@ def trace(f: Callable[..., Any], x: Any, args: Sequence[Any] = ()) -> Program:
         ) from error
     _require_double_precision(graph)
     _require_explicit_operands(graph)
+    _require_derivatives(graph)
     return _hoist(graph, numbers)
 
 
@@ -161,6 +176,13 @@ def _require_explicit_operands(graph: Graph) -> None:
                 "A custom_jvp or custom_vjp function closes over the point, args or another traced "
                 "value, which its rule cannot follow. Pass that value to it as an argument."
             )
+
+
+def _require_derivatives(graph: Graph) -> None:
+    """Refuse ``.at[].apply`` here, or JAX would fail on it before the series could say why."""
+    for step, _ in varying_steps(graph, [slot == graph.inputs[0] for slot in graph.inputs]):
+        if step.name == "scatter":
+            require_known_parameters(step)
 
 
 def _hoist(graph: Graph, arguments: list[Any]) -> Program:

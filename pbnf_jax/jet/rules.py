@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from pbnf_jax.jet.graph import Graph, Step, Type, from_function
-from pbnf_jax.jet.kernels import reaches_zero
+from pbnf_jax.jet.kernels import Doubt, reaches_zero, within
 from pbnf_jax.jet.parameters import require_known_parameters
+from pbnf_jax.jet.rounding import History
 from pbnf_jax.jet.tangent import is_inexact
 from pbnf_jax.jet.values import (
     DEGREE,
+    TERM_AXES,
     Choice,
     Series,
     is_active,
@@ -50,7 +52,9 @@ def terms_rule(*names: str, elementwise: bool = True) -> Callable[[Rule], Rule]:
             (value,) = step(*map(value_of, operands))
             (nearby,) = step(*map(nearby_of, operands))
             if elementwise:
-                operands = tuple(with_rank(operand, value.ndim) for operand in operands)
+                originals, operands = operands, tuple(with_rank(x, value.ndim) for x in operands)
+                for original, operand in zip(originals, operands, strict=True):
+                    jet.history.record_copy(value_of(original), value_of(operand))
             terms = f(jet, step, value, *operands)
             return [
                 Series(value, jnp.broadcast_to(terms, value.shape + terms.shape[DEGREE:]), nearby)
@@ -80,10 +84,13 @@ class Jet:
         order: the highest degree kept.
         planes: 1 for real directions and 2 for complex ones.
         directions: how many there are.
-        margin: the powers, from 1 to order, of the distance in t within which a kink counts.
+        margin: the powers, from 1 to order, of the distance in t within which a kink counts,
+            with axes (degree, 1, direction).
         depth: how many derivative rules are being integrated around this graph.
         in_forward_mode: whether the graph is the nested derivatives of a step with no rule.
         memo: what the steps of one graph share, such as the sine and cosine of one angle.
+        graph: that graph.
+        history: where the values came from, which tells how much rounding they carry.
     """
 
     order: int
@@ -93,9 +100,15 @@ class Jet:
     depth: int = 0
     in_forward_mode: bool = False
     memo: dict[Any, Any] = dataclasses.field(default_factory=dict)
+    graph: Graph | None = None
+    history: History = dataclasses.field(default_factory=History)
+
+    def enter(self, graph: Graph) -> "Jet":
+        """The interpreter for the steps of a graph."""
+        return dataclasses.replace(self, memo={}, graph=graph, history=self.history.nested())
 
     def run(self, graph: Graph, operands: Sequence[Any]) -> list[Any]:
-        return graph.interpret(dataclasses.replace(self, memo={}).apply, operands)
+        return graph.interpret(self.enter(graph).apply, operands)
 
     def call(self, f: Callable[..., Any], *operands: Any) -> Any:
         """Expand a JAX function with one result."""
@@ -103,6 +116,11 @@ class Jet:
         return self.run(from_function(lambda *xs: [f(*xs)], types), operands)[0]
 
     def apply(self, step: Step, operands: Sequence[Any]) -> list[Any]:
+        results = self._by_rule(step, operands)
+        self.history.record(step, list(map(value_of, operands)), value_of(results[0]))
+        return results
+
+    def _by_rule(self, step: Step, operands: Sequence[Any]) -> list[Any]:
         if not any(map(is_active, operands)) or step.name == "stop_gradient":
             return step(*map(value_of, operands))
         if step.name in RULES or step.name in CHOICE_RULES:
@@ -113,7 +131,7 @@ class Jet:
         unsure = [x.where_unsure.any() for x in operands if isinstance(x, Choice)]
         if unsure:
             plain = [x.value if isinstance(x, Choice) else x for x in operands]
-            results = self.apply(step, plain)
+            results = self._by_rule(step, plain)
             return [spoil(self.activate(y), jnp.stack(unsure).any()) for y in results]
         return RULES.get(step.name, RULES[None])(self, step, *operands)
 
@@ -132,6 +150,20 @@ class Jet:
             return Choice(operand, jnp.zeros(np.shape(operand), bool))
         return Series(value_of(operand), self.terms(operand, degree or 1), nearby_of(operand))
 
-    def reaches_zero(self, value: Array, terms: Array) -> Array:
-        """For each term, whether it can cancel the value within the margin."""
-        return reaches_zero(wide(value), terms, self.margin)
+    def rounding(self, operand: Any) -> Array:
+        """A bound on the rounding error of an operand's value."""
+        return self.history.rounding(value_of(operand))
+
+    def doubt(self, u: Series) -> Doubt:
+        """What a kernel needs to tell whether u is zero."""
+        rounding = self.history.rounding_of_zero(u.value)
+        return self.margin, None if rounding is None else wide(rounding)
+
+    def spread(self, u: Series) -> Array:
+        """How far a value may be off, through rounding and within the margin."""
+        return self.rounding(u) + within(u.terms, self.margin).max(TERM_AXES)
+
+    def reaches_zero(self, gap: Array, terms: Array, *between: Any) -> Array:
+        """For each term, whether it can close the gap ``between`` operands within the margin."""
+        rounding = sum(jnp.broadcast_to(self.rounding(x), gap.shape) for x in between)
+        return reaches_zero(wide(gap), terms, self.margin, wide(rounding))

@@ -1,6 +1,6 @@
 """Taylor series of a program along straight lines."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 # These modules fill the table of rules.
-from pbnf_jax.jet import control, elementary, kinks  # noqa: F401
-from pbnf_jax.jet.program import Program
+from pbnf_jax.jet import control, elementary, factors, kinks, poles, powers, spectra  # noqa: F401
+from pbnf_jax.jet.rounding import ROUNDING, magnitude
 from pbnf_jax.jet.rules import Jet
 from pbnf_jax.jet.values import DEGREE, DIRECTION, PLANE, Series, value_of
+
+if TYPE_CHECKING:
+    from pbnf_jax.jet.program import Program
 
 
 def generic_offsets(n: int) -> np.ndarray:
@@ -30,13 +33,21 @@ def start(x: Array, planes: Array, order: int, margin: Any) -> tuple[Jet, Series
     """The interpreter for directions given `as_planes`, and the series x + t d."""
     size = jnp.where(x == 0, jnp.abs(planes).max((1, 2), initial=0), jnp.abs(x))
     nearby = lax.stop_gradient(x + size * generic_offsets(x.size) / 128)
-    powers = lax.stop_gradient(margin ** np.arange(1.0, order + 1))
+    margin = jnp.maximum(lax.stop_gradient(margin), _rounding_of_point(x, planes))
+    powers = jnp.minimum(margin[None, None] ** np.arange(1.0, order + 1)[:, None, None], 1e300)
     return Jet(order, planes.shape[1], planes.shape[2], powers), Series(x, planes[:, None], nearby)
+
+
+def _rounding_of_point(x: Array, planes: Array) -> Array:
+    """How far t can go along each direction before any variable has moved by more than rounding."""
+    speeds = magnitude(planes)
+    times = jnp.where(speeds > 0, ROUNDING * magnitude(x)[:, None, None] / speeds, np.inf)
+    return times.min((0, 1), initial=np.inf)
 
 
 @jax.jit(static_argnames="order")
 def propagate(
-    program: Program, x: Array, planes: Array, margin: Any, order: int
+    program: "Program", x: Array, planes: Array, margin: Any, order: int
 ) -> tuple[Array, Array]:
     """The value and the terms of the program's `Series`."""
     jet, line = start(x, planes, max(order, 1), margin)
@@ -53,10 +64,11 @@ def assemble(value: Array, terms: Array) -> Array:
 
 
 @jax.jit(static_argnames="order")
-def series(program: Program, x: Array, directions: Array, order: int, margin: Any = 0.0) -> Array:
+def series(program: "Program", x: Array, directions: Array, order: int, margin: Any = 0.0) -> Array:
     """The Taylor coefficients in t of ``program(x + t d)``, with axes (degree, direction, ...).
 
     The point is real. The directions, with axes (direction, variable), may be complex. Where the
-    program is not smooth at the point, or within ``margin`` of it in t, some coefficients are NaN.
+    program is not smooth at the point, or within rounding or ``margin`` of it in t, some
+    coefficients are NaN.
     """
     return assemble(*propagate(program, x, as_planes(directions), margin, order))

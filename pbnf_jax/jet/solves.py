@@ -1,6 +1,6 @@
 """Rules for linear solves: ``A₀ y_k = b_k − Σ A_j y_(k−j)``, with one factorisation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -8,20 +8,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pbnf_jax.jet.graph import Step, from_function, from_jaxpr
+from pbnf_jax.jet.graph import Graph, Step, from_function, from_jaxpr
 from pbnf_jax.jet.kernels import kernel, recurrence, times
 from pbnf_jax.jet.linear import map_terms
 from pbnf_jax.jet.products import Contraction
+from pbnf_jax.jet.rounding import magnitude
 from pbnf_jax.jet.rules import Jet, rule
-from pbnf_jax.jet.values import Series, degree_of, value_of, wide
+from pbnf_jax.jet.values import TERM_AXES, Series, degree_of, nan_where, value_of, wide
 
 # Up to this many unknowns, multiplying by the inverse is much faster than calling LAPACK again.
 _INVERTED = 32
+# Up to this many, an operator that is not a plain matrix is inverted to see whether it is singular.
+_EXAMINED = 128
 
 
 def unknown_nearby(value: Array, terms: Array) -> Series:
     """A series from a solver, which is not safe to run away from the point."""
     return Series(value, terms, jnp.full_like(value, np.nan))
+
+
+def is_singular(inverse: Array, spread: Array) -> Array:
+    """Whether changing a matrix by ``spread`` can change its determinant by as much as it is.
+
+    The relative change is ``tr(A⁻¹ dA)``, whatever the units of the rows and columns.
+    """
+    return ~((magnitude(inverse).mT * spread).sum((-2, -1)) < 1)
 
 
 @rule("custom_linear_solve")
@@ -50,7 +61,27 @@ def _linear_solve(jet: Jet, step: Step, *operands: Any) -> list[Any]:
         return [y + dy for y, dy in zip(terms, map_terms(solve, residuals), strict=True)]
 
     terms = lax.fori_loop(0, jet.order, refine, [jet.terms(y, jet.order) for y in values])
+    if len(values) == 1 and values[0].size <= _EXAMINED:
+        singular = _is_singular_operator(jet, multiply, matrix, _inverse(solve, values[0]))
+        terms = [nan_where(singular, terms[0])]
     return [*map(unknown_nearby, values, terms), *auxiliary]
+
+
+def _is_singular_operator(
+    jet: Jet, multiply: Graph, operands: Sequence[Any], inverse: Array
+) -> Any:
+    """`is_singular` for the operator ``y -> multiply(*operands, y)``."""
+    varying = {i: x for i, x in enumerate(operands) if isinstance(x, Series)}
+    values, inverse = lax.stop_gradient((list(map(value_of, operands)), inverse))
+
+    def trace(moved: dict[int, Array]) -> Array:
+        fixed = [moved.get(i, value) for i, value in enumerate(values)]
+        columns = inverse.reshape(*multiply.output_types[0].shape, len(inverse))
+        product = jax.vmap(lambda y: multiply(*fixed, y)[0], -1, -1)(columns)
+        return jnp.trace(product.reshape(inverse.shape)).real
+
+    slopes = jax.grad(trace)({i: values[i] for i in varying})
+    return sum((magnitude(slopes[i]) * jet.spread(x)).sum() for i, x in varying.items()) >= 1
 
 
 @rule("triangular_solve")
@@ -70,25 +101,58 @@ def _triangular_solve(jet: Jet, step: Step, a: Any, b: Any) -> list[Series]:
     (dot,) = from_function(lambda u, v: [lax.dot_general(u, v, axes)], types).steps
     (value,) = step(value_of(a), value_of(b))
     matrix = jet.call(operator, a)
-    return [_solve(jet, dot, side, matrix, b, value, lambda b: step(value_of(a), b))]
+    y = _solve(jet, dot, side, matrix, b, value, lambda b: step(value_of(a), b), examine=False)
+    if options["unit_diagonal"] or not isinstance(a, Series):
+        return [y]
+    zeros = jet.reaches_zero(a.value, a.terms, a).any(TERM_AXES)
+    return [y._replace(terms=nan_where(jnp.diagonal(zeros, 0, -2, -1).any(), y.terms))]
 
 
 def _solve(
-    jet: Jet, dot: Step, side: int, a: Any, b: Any, value: Array, solve: Callable[..., list[Array]]
+    jet: Jet,
+    dot: Step,
+    side: int,
+    a: Any,
+    b: Any,
+    value: Array,
+    solve: Callable[..., list[Array]],
+    examine: bool = True,
 ) -> Series:
-    """The solution of ``dot(a, y) = b``, or of ``dot(y, a) = b`` if side is 1."""
-    inverse = _on_terms(solve, value)
+    """The solution of ``dot(a, y) = b``, or of ``dot(y, a) = b`` if side is 1.
+
+    It is NaN for a matrix that is singular to rounding, if told to ``examine`` that.
+    """
+    inverse = _inverse(solve, value) if value.size <= _INVERTED else None
+
+    def divide(terms: Array) -> Array:
+        return map_terms(solve, [terms])[0] if inverse is None else _matrix_times(inverse, terms)
+
     if not isinstance(a, Series):
-        return unknown_nearby(value, inverse(jet.terms(b, max(degree_of(b), 1))))
+        return unknown_nearby(value, divide(jet.terms(b, max(degree_of(b), 1))))
     contraction = Contraction(dot)
     matrix = contraction.arrange(side, a.terms)
 
     def effect(matrix: Array, ratio: Any, y: Array) -> Array:
-        return -inverse(contraction.finish(times(matrix, contraction.arrange(1 - side, y))))
+        return -divide(contraction.finish(times(matrix, contraction.arrange(1 - side, y))))
 
     moved = contraction.finish(matrix * wide(contraction.arrange(1 - side, value)))
     source = jet.terms(b, jet.order) - jet.terms(unknown_nearby(value, moved), jet.order)
-    return unknown_nearby(value, recurrence(inverse(source), matrix, effect, rolled=True))
+    if examine:
+        source = nan_where(_is_singular_factor(jet, contraction, side, a, inverse), source)
+    return unknown_nearby(value, recurrence(divide(source), matrix, effect, rolled=True))
+
+
+def _is_singular_factor(
+    jet: Jet, contraction: Contraction, side: int, a: Series, inverse: Array | None
+) -> Array:
+    """`is_singular` for one factor of a product, with the flat inverse of that product if known."""
+    spread = contraction.arrange(side, jet.spread(a))
+    if inverse is None:
+        matrix = contraction.arrange(side, lax.stop_gradient(a.value)).squeeze(2 - side)
+        return is_singular(jnp.linalg.inv(matrix), spread.squeeze(2 - side)).any()
+    columns = magnitude(inverse).reshape(*contraction.shapes[1 - side], len(inverse))
+    product = (spread[..., None] * contraction.arrange(1 - side, columns)).sum(3)
+    return (product.reshape(inverse.shape) * np.eye(len(inverse))).sum() >= 1
 
 
 @kernel()
@@ -96,10 +160,7 @@ def _matrix_times(matrix: Array, terms: Array) -> Array:
     return (matrix @ terms.reshape(len(matrix), -1)).reshape(terms.shape)
 
 
-def _on_terms(solve: Callable[..., list[Array]], like: Array) -> Callable[[Array], Array]:
-    """A solver for values, as a function of terms."""
-    if like.size > _INVERTED:
-        return lambda terms: map_terms(solve, [terms])[0]
+def _inverse(solve: Callable[..., list[Array]], like: Array) -> Array:
+    """The matrix of a solver for arrays like this one, when they are made flat."""
     units = np.eye(like.size, dtype=like.dtype).reshape(*like.shape, like.size)
-    inverse = jax.vmap(solve, -1, -1)(units)[0].reshape(like.size, like.size)
-    return lambda terms: _matrix_times(inverse, terms)
+    return jax.vmap(solve, -1, -1)(units)[0].reshape(like.size, like.size)

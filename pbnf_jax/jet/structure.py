@@ -1,9 +1,11 @@
 """The static part of a program, by which JAX looks up compiled code."""
 
 import dataclasses
+import functools
 import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
+from pbnf_jax.jet.dependence import bodies, has_varying_test, varying_steps
 from pbnf_jax.jet.fingerprint import fingerprint
 from pbnf_jax.jet.graph import Graph, Step
 from pbnf_jax.jet.tangent import has_custom_rule
@@ -28,6 +30,12 @@ class Structure:
             steps = tuple(dataclasses.replace(own, params=first.params) for own, first in pairs)
             self.graph = dataclasses.replace(graph, steps=steps)
 
+    @functools.cached_property
+    def misleads_jax(self) -> bool:
+        """Whether JAX's own derivatives may be wrong where the series is right or refuses."""
+        steps = varying_steps(self.graph, [True] * len(self.graph.inputs))
+        return any(_misleads_jax(step, active) for step, active in steps)
+
     def borrows(self) -> bool:
         return any(map(_borrows, self.graph.steps))
 
@@ -46,3 +54,13 @@ _ORIGINALS: weakref.WeakValueDictionary[Hashable, Structure] = weakref.WeakValue
 
 def _borrows(step: Step) -> bool:
     return has_custom_rule(step) or any(True for _ in step.jaxprs())
+
+
+def _misleads_jax(step: Step, active: Sequence[bool]) -> bool:
+    # JAX divides by the gaps between all eigenvalues, stops a loop before its derivatives have
+    # converged, and runs the bodies of loops and branches without their smooth forms.
+    return (
+        step.name in ("eigh", "svd")
+        or (step.name == "while" and has_varying_test(step, active))
+        or any(body.rewritten for body in bodies(step))
+    )

@@ -27,9 +27,11 @@ from pbnf_jax.polynomial.polynomial import Polynomial
 _REAL_ORDER = 8
 # From this many terms in an array, a plain call runs long enough to be worth optimising.
 _HEAVY = 20_000
+# Nested jacfwd must match the series to this fraction of a degree's size, or that of the largest.
+_AGREEMENT, _NOISE = 1e-10, 1e-14
 _UNEXPLAINED = {
     "jet": "The Taylor coefficients overflow. Lower the order, or rescale the variables.",
-    "jacfwd": 'Nested jacfwd gives NaN or overflows, although f is smooth. Use method="jet".',
+    "jacfwd": 'Nested jacfwd is inaccurate or overflows, although f is smooth. Use method="jet".',
 }
 
 
@@ -113,9 +115,21 @@ def _by_jacfwd(program: Program, x: Array, order: int) -> Array:
         factorials = np.cumprod([1.0, *range(1, degree + 1)])[powers].prod(axis=1)
         parts.append(tensor[..., index] / np.broadcast_to(factorials, (*program.shape, len(index))))
     coefficients = jnp.moveaxis(jnp.concatenate(parts, -1), -1, 0)
-    # Forward mode picks one side of a kink without a word. One series shows whether there is any.
-    line = series(program, x, generic_offsets(x.size)[None], order)
-    return _finite_or_nan(jnp.where(jnp.isnan(line).any(), np.nan, coefficients))
+    # Forward mode picks one side of a kink without a word. A few series show whether there is any.
+    directions = np.vstack([np.eye(x.size), generic_offsets(x.size)])
+    lines = series(program, x, directions, order and max(order, 2))
+    wrong = jnp.isnan(lines).any()
+    if program.structure.misleads_jax:
+        wrong |= _differ(coefficients, directions[-1], lines[: order + 1, -1])
+    return _finite_or_nan(jnp.where(wrong, np.nan, coefficients))
+
+
+def _differ(coefficients: Array, direction: np.ndarray, line: Array) -> Array:
+    """Whether a polynomial has another series than ``line`` along a positive direction."""
+    powers = exponents_up_to(direction.size, len(line) - 1)
+    weights = (powers.sum(axis=1) == np.c_[: len(line)]) * (direction[None] ** powers).prod(axis=1)
+    found, sizes = (jnp.tensordot(weights, c, 1) for c in (coefficients, jnp.abs(coefficients)))
+    return (jnp.abs(found - line) > _AGREEMENT * sizes + _NOISE * sizes.max(0, keepdims=True)).any()
 
 
 def _finite_or_nan(coefficients: Array) -> Array:
