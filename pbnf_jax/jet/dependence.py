@@ -1,5 +1,6 @@
 """Which parts of a graph depend on the point, inside its loops and branches too."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 
 from pbnf_jax.jet.graph import Graph, Step, from_jaxpr
@@ -9,7 +10,7 @@ Flags = Sequence[bool]
 
 def active_outputs(graph: Graph, active: Flags) -> list[bool]:
     """Which outputs vary with the ``active`` inputs."""
-    reached = _reached(graph, active)
+    reached = graph.reached_from(slot for slot, a in zip(graph.inputs, active, strict=True) if a)
     return [slot in reached for slot in graph.outputs]
 
 
@@ -26,7 +27,7 @@ def active_carry(body: Graph, before: Flags, carry: Flags, after: Flags = ()) ->
 
 def has_varying_test(loop: Step, active: Flags) -> bool:
     """Whether the number of passes of a ``while`` depends on its ``active`` operands."""
-    test, body = from_jaxpr(loop.params["cond_jaxpr"]), from_jaxpr(loop.params["body_jaxpr"])
+    test, body = (_values_of(from_jaxpr(loop.params[key])) for key in ("cond_jaxpr", "body_jaxpr"))
     start = loop.params["cond_nconsts"]
     stop = start + loop.params["body_nconsts"]
     carry = active_carry(body, active[start:stop], active[stop:])
@@ -38,15 +39,23 @@ def bodies(step: Step) -> list[Graph]:
     return list(map(from_jaxpr, step.jaxprs())) if step.name in ("cond", "scan", "while") else []
 
 
-def varying_steps(graph: Graph, active: Flags) -> Iterator[tuple[Step, Flags]]:
-    """The steps that vary, and which of their operands do. Any input of a body is taken to."""
-    reached = _reached(graph, active)
+def varying_steps(graph: Graph, inputs: Sequence[int]) -> Iterator[tuple[Step, Flags]]:
+    """The steps that vary with these slots, and which of their operands do.
+
+    Every input of the body of such a step is taken to vary.
+    """
+    reached = graph.reached_from(inputs)
     for step in graph.steps:
         if reached.intersection(step.outputs):
             yield step, [slot in reached for slot in step.inputs]
             for body in bodies(step):
-                yield from varying_steps(body, [True] * len(body.inputs))
+                yield from varying_steps(body, body.inputs)
 
 
-def _reached(graph: Graph, active: Flags) -> set[int]:
-    return graph.reached_from(slot for slot, a in zip(graph.inputs, active, strict=True) if a)
+def _values_of(graph: Graph) -> Graph:
+    """The graph without ``stop_gradient``, whose value varies although it has no derivative."""
+    steps = (
+        dataclasses.replace(step, name="copy") if step.name == "stop_gradient" else step
+        for step in graph.steps
+    )
+    return dataclasses.replace(graph, steps=tuple(steps))

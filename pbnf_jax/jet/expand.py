@@ -29,7 +29,7 @@ def expand(
     order: int,
     probes: np.ndarray | None = None,
     choose_scales: Callable[[Array], Array] | None = None,
-    margin: Any = 0.0,
+    margin: Any = None,
     choose_step: Callable[[Array, Array, Array], Array] | None = None,
 ) -> tuple[Array, Array]:
     """The scales, and the series along ``(points * scales) @ basis.T``, as `series` gives them.
@@ -43,7 +43,8 @@ def expand(
         probes: a few more points, which are expanded first, with scales of 1.
         choose_scales: from the probes' series to factors for the scales, which carry no
             derivative. A factor that is not finite and positive is ignored.
-        margin: a kink within this distance in t counts as being at the point.
+        margin: a kink within this distance in t counts as being at the point. By default it
+            is the rounding of the point.
         choose_step: if given, the probes are repeated twice, each time a step away from x, and
             with the latest scales. It takes the round's number, its series and its scales.
     """

@@ -69,14 +69,14 @@ _KINKS = {
 
 
 def explain(
-    program: Program, x: Array, order: int, directions: Any = None, margin: Any = 0.0
+    program: Program, x: Array, order: int, directions: Any = None, margin: Any = None
 ) -> str | None:
     """Why the series at a known point is not finite, or None if it is."""
     return diagnose(program, x, order, directions, margin)[1]
 
 
 def diagnose(
-    program: Program, x: Array, order: int, directions: Any = None, margin: Any = 0.0
+    program: Program, x: Array, order: int, directions: Any = None, margin: Any = None
 ) -> tuple[Status, str | None]:
     """The status that a failure at this point deserves, and the message of `explain`."""
     if not np.isfinite(x).all():

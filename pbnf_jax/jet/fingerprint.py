@@ -95,7 +95,7 @@ def _value(value: Any, enclosing: tuple[Hashable, ...]) -> Hashable:
     if isinstance(value, _CONSTANTS):
         return value
     if isinstance(value, _NUMBERS):  # 1, 1.0 and True are equal, and so are 0.0 and -0.0.
-        return type(value), repr(value)
+        return type(value).__name__, repr(value)
     if isinstance(value, tuple | list):
         return tuple(_value(item, enclosing) for item in value)
     if isinstance(value, dict):

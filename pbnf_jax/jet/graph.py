@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend import core
 
 from pbnf_jax.checks.status import PbnfError
+from pbnf_jax.jet.library import sign_bits
 from pbnf_jax.jet.recognise import smooth_form
 
 # The primitives that only call a jaxpr, and the parameter that holds it.
@@ -223,6 +224,17 @@ class _Builder:
             return slot
         return self.constant(value, jax.core.ShapedArray(value.shape, np.float64))
 
+    def sign_of(self, bits: int, shift: int) -> int | None:
+        """The real array of which a shift keeps only the sign bit, as in signbit and copysign."""
+        amount = self.constants.get(shift)
+        if not isinstance(amount, np.ndarray) or amount.ndim or amount != 63:
+            return None
+        for step in reversed(self.steps):
+            if step.outputs == (bits,) and step.name == "bitcast_convert_type":
+                types = step.input_types[0].dtype, step.output_types[0].dtype
+                return step.inputs[0] if types == (np.float64, np.int64) else None
+        return None
+
     def call(self, f: Callable[..., Any], inputs: Sequence[int]) -> list[int]:
         abstract = [jax.ShapeDtypeStruct(*self.types[i]) for i in inputs]
         return self.inline(jax.make_jaxpr(f)(*abstract), inputs)
@@ -247,6 +259,8 @@ class _Builder:
                 return inputs
             if isinstance(last, np.ndarray) and np.can_cast(last.dtype, params["new_dtype"]):
                 return [self.constant(last, avals[0])]
+        if name == "shift_right_arithmetic" and (real := self.sign_of(*inputs)) is not None:
+            return self.call(sign_bits, [real])
         if name == "dot_general" and avals[0].dtype == np.float64:
             inputs = tuple(map(self.as_real, inputs))
         if name == "pow" and isinstance(last, np.ndarray) and np.isrealobj(last):

@@ -114,7 +114,9 @@ def _angle(jet: Jet, step: Step, y: Any, x: Any) -> list[Any]:
     (angle,) = integrate(jet, step, y, x)
     if not isinstance(angle, Series):
         return [angle]
-    return [spoil(angle, on_boundary(jet, y, np.zeros(())) & (value_of(x) < 0))]
+    y_crosses, x_crosses = (on_boundary(jet, u, np.zeros(())) for u in (y, x))
+    on_cut = y_crosses & (x_crosses | (value_of(x) <= 0))
+    return [spoil(angle, on_cut | (x_crosses & (value_of(y) == 0)))]
 
 
 @rule("bessel_i1e")

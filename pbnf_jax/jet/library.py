@@ -59,13 +59,13 @@ def _det(a: Array) -> Array:
     return sign * minors[..., 0]
 
 
-def _signbit(x: Array) -> Array:
-    return (x < 0) | (1 / lax.stop_gradient(x) == -np.inf)
+def sign_bits(x: Array) -> Array:
+    """−1 where the sign bit is set and 0 elsewhere, by comparisons that a series can follow."""
+    return -((x < 0) | (1 / lax.stop_gradient(x) == -np.inf)).astype(np.int64)
 
 
 SMOOTH_FORMS = {
     "det": SmoothForm(jnp.linalg.det, _det, rank=2),
     "hypot": SmoothForm(jnp.hypot, _hypot, operands=2),
     "sinc": SmoothForm(jnp.sinc, _sinc),
-    "signbit": SmoothForm(jnp.signbit, _signbit),
 }

@@ -180,7 +180,7 @@ def _require_explicit_operands(graph: Graph) -> None:
 
 def _require_derivatives(graph: Graph) -> None:
     """Refuse ``.at[].apply`` here, or JAX would fail on it before the series could say why."""
-    for step, _ in varying_steps(graph, [slot == graph.inputs[0] for slot in graph.inputs]):
+    for step, _ in varying_steps(graph, graph.inputs[:1]):
         if step.name == "scatter":
             require_known_parameters(step)
 

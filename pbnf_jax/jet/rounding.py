@@ -122,7 +122,7 @@ def _with_slope(slope: Callable[[Array, Array], Any]) -> Callable[..., Array]:
 
 
 # rule(size, step, result, *operands) -> the result's size. Other steps start afresh.
-_RULES: dict[str, Callable[..., Array]] = {
+_RULES: dict[str, Any] = {
     name: rule
     for names, rule in {
         "abs conj convert_element_type imag neg real stop_gradient": _same,

@@ -85,7 +85,7 @@ class Jet:
         planes: 1 for real directions and 2 for complex ones.
         directions: how many there are.
         margin: the powers, from 1 to order, of the distance in t within which a kink counts,
-            with axes (degree, 1, direction).
+            with axes (degree, 1, direction or 1).
         depth: how many derivative rules are being integrated around this graph.
         in_forward_mode: whether the graph is the nested derivatives of a step with no rule.
         memo: what the steps of one graph share, such as the sine and cosine of one angle.

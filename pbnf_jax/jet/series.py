@@ -33,9 +33,10 @@ def start(x: Array, planes: Array, order: int, margin: Any) -> tuple[Jet, Series
     """The interpreter for directions given `as_planes`, and the series x + t d."""
     size = jnp.where(x == 0, jnp.abs(planes).max((1, 2), initial=0), jnp.abs(x))
     nearby = lax.stop_gradient(x + size * generic_offsets(x.size) / 128)
-    margin = jnp.maximum(lax.stop_gradient(margin), _rounding_of_point(x, planes))
-    powers = jnp.minimum(margin[None, None] ** np.arange(1.0, order + 1)[:, None, None], 1e300)
-    return Jet(order, planes.shape[1], planes.shape[2], powers), Series(x, planes[:, None], nearby)
+    margin = _rounding_of_point(x, planes) if margin is None else lax.stop_gradient(margin)
+    reach = jnp.reshape(margin, (1, 1, -1)) ** np.arange(1.0, order + 1).reshape(-1, 1, 1)
+    reach = jnp.minimum(reach, np.finfo(float).max)
+    return Jet(order, planes.shape[1], planes.shape[2], reach), Series(x, planes[:, None], nearby)
 
 
 def _rounding_of_point(x: Array, planes: Array) -> Array:
@@ -64,11 +65,13 @@ def assemble(value: Array, terms: Array) -> Array:
 
 
 @jax.jit(static_argnames="order")
-def series(program: "Program", x: Array, directions: Array, order: int, margin: Any = 0.0) -> Array:
+def series(
+    program: "Program", x: Array, directions: Array, order: int, margin: Any = None
+) -> Array:
     """The Taylor coefficients in t of ``program(x + t d)``, with axes (degree, direction, ...).
 
     The point is real. The directions, with axes (direction, variable), may be complex. Where the
-    program is not smooth at the point, or within rounding or ``margin`` of it in t, some
-    coefficients are NaN.
+    program is not smooth at the point, or within ``margin`` of it in t, some coefficients are NaN.
+    By default the margin is the rounding of the point.
     """
     return assemble(*propagate(program, x, as_planes(directions), margin, order))

@@ -33,7 +33,7 @@ class Structure:
     @functools.cached_property
     def misleads_jax(self) -> bool:
         """Whether JAX's own derivatives may be wrong where the series is right or refuses."""
-        steps = varying_steps(self.graph, [True] * len(self.graph.inputs))
+        steps = varying_steps(self.graph, self.graph.inputs[:1])
         return any(_misleads_jax(step, active) for step, active in steps)
 
     def borrows(self) -> bool:

@@ -83,7 +83,7 @@ def _by_jet(program: Program, x: Array, order: int) -> Array:
     directions = grid(n, order, order <= _REAL_ORDER)
     points = np.concatenate([axes, directions.points])
     degree, step = max(order, PROBE_ORDER), functools.partial(generic_step, x)
-    scales, values = expand(program, x, axes, points, degree, axes, balanced_scales, 0.0, step)
+    scales, values = expand(program, x, axes, points, degree, axes, balanced_scales, None, step)
     along_axes, values = values[: order + 1, :n].real, values[: order + 1, n:]
     scaled = directions.polynomial(values).coefficients
     # The powers of a single variable are known directly, free of the others' rounding.

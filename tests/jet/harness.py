@@ -14,7 +14,7 @@ def _series():
     return jax.jit(series, static_argnames="order")
 
 
-def expand(f, x, directions, order, margin=0.0, args=()):
+def expand(f, x, directions, order, margin=None, args=()):
     x = np.asarray(x, float)
     program = trace(f, x, args)
     return np.asarray(_series()(program, x, np.asarray(directions) * 1.0, order, margin))

@@ -43,6 +43,47 @@ def test_random_compositions_agree_with_nested_jacfwd(seed):
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12 * np.abs(expected).max())
 
 
+def transformed(rng, f):
+    """A function of two cubic arrays, wrapped at random in vmap, grad, jvp and jit."""
+
+    def vmap(f, rank):
+        axes = [int(axis) for axis in rng.integers(rank, size=3)]
+        return jax.vmap(f, tuple(axes[:2]), axes[2])
+
+    def grad(f):
+        return jax.grad(lambda u, v: jnp.sin(f(u, v)).sum(), int(rng.integers(2)))
+
+    def jvp(f):
+        return lambda u, v: jax.jvp(f, (u, v), (v, u))[1]
+
+    others = [grad, jvp, jax.jit, lambda f: f]
+    inner, outer = (others[k] for k in rng.permutation(4)[:2])
+    f = inner(vmap(f, 2) if rng.random() < 0.7 else f)
+    return outer(vmap(f, 3))
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_random_transforms_agree_with_plain_jax(seed):
+    def times_det(u, v):
+        return u * jnp.linalg.det(jnp.stack([u.ravel()[:2], v.ravel()[:2]]))
+
+    def f(x):
+        rng = np.random.default_rng(seed)
+        # Equal lengths, so that axes can be confused without an error.
+        u, v = rng.uniform(0.5, 1.5, (2, 2, 2, 2)) + rng.normal(size=(2, 2, 2, 2, 2)) @ x
+        unary, binary = rng.choice(UNARY), rng.choice(BINARY[:3])
+        library = [jnp.hypot, lambda u, v: jnp.copysign(jnp.sinc(u), v), times_det]
+        functions = [*library, lambda u, v: binary(unary(u), v)]
+        return jnp.stack([transformed(rng, g)(u, v) for g in functions])
+
+    x = np.array([0.02, -0.03])
+    expected = jax.jit(lambda x: (f(x), jax.jacfwd(f)(x), jax.jacfwd(jax.jacfwd(f))(x)))(x)
+    poly = jax.jit(lambda x: taylor(f, x, 2))(x)
+    for degree, tensor in enumerate(expected):
+        tolerance = 1e-12 * np.abs(tensor).max()
+        np.testing.assert_allclose(poly.tensor(degree), tensor, rtol=0, atol=tolerance)
+
+
 @pytest.mark.parametrize(("order", "method"), [(3, "jacfwd"), (6, "jet"), (12, "jet")])
 def test_every_coefficient_is_right_to_its_own_size_in_any_units(order, method):
     def f(x, rates):
