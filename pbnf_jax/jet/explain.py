@@ -9,11 +9,12 @@ from jax.extend import source_info_util
 
 from pbnf_jax.checks.staging import Stage
 from pbnf_jax.checks.status import Status
+from pbnf_jax.jet.dependence import has_varying_test
 from pbnf_jax.jet.graph import Graph, Step
 from pbnf_jax.jet.program import Program
 from pbnf_jax.jet.series import as_planes, generic_offsets, start
 from pbnf_jax.jet.tangent import is_inexact
-from pbnf_jax.jet.values import TERM_AXES, Choice, Series, value_of
+from pbnf_jax.jet.values import TERM_AXES, Choice, Series, is_active, value_of
 
 _ROOT = "Write squares without the root: p @ p for norm(p)**2."
 _BRANCH = "Use the one smooth formula that holds on both sides, or move the point off the boundary."
@@ -97,7 +98,10 @@ def diagnose(
     step = _origin(graph, expansions) if _faults(expansions[output]).any() else None
     if step is None:
         return Status.NOT_FINITE, None
-    return Status.NOT_SMOOTH, f"The function is not smooth at the point: {_describe(step)}"
+    return (
+        Status.NOT_SMOOTH,
+        f"The function is not smooth at the point: {_describe(step, expansions)}",
+    )
 
 
 @Stage
@@ -136,16 +140,19 @@ def _origin(graph: Graph, slots: dict[int, Any]) -> Step | None:
     return None
 
 
-def _describe(step: Step) -> str:
+def _describe(step: Step, slots: dict[int, Any]) -> str:
     is_solve = step.name == "custom_linear_solve"
-    inside = [step] if is_solve else Graph((), {}, (step,), (), ()).walk()
+    inside = [step] if is_solve else list(Graph((), {}, (step,), (), ()).walk())
+    active = [is_active(slots[i]) for i in step.inputs]
+    if step.name == "while" and not has_varying_test(step, active):
+        inside = inside[1:]  # A loop that only counts is not to blame.
     found = list(dict.fromkeys(_KINKS[each.name] for each in inside if each.name in _KINKS))
     if not found:
         return (
             f"`{step.name}`{_place(step)} is singular there, or its derivatives overflow. Move the "
             "point, or rescale the variables."
         )
-    within = "" if step.name in _KINKS else f" inside `{step.name}`"
+    within = "" if found[0] == _KINKS.get(step.name) else f" inside `{step.name}`"
     names, advice = zip(*found, strict=True)
     return f"it has {', or '.join(names)}{within}{_place(step)}. {advice[0]}"
 

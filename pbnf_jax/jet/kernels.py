@@ -134,8 +134,7 @@ def within(terms: Array, margin: Array) -> Array:
 def reaches_zero(value: Array, terms: Array, margin: Array, rounding: Array | None) -> Array:
     """For each term, whether it can cancel what is not rounding in the value, within the margin."""
     gap = lax.abs(lax.stop_gradient(value))
-    gap = gap if rounding is None else gap - rounding
-    return (terms != 0) & ((gap <= 0) | (gap <= within(terms, margin)))
+    return (terms != 0) & ((gap if rounding is None else gap - rounding) <= within(terms, margin))
 
 
 def first_order(source: Array, a: Array, weight: Callable[[Any], Any], order: int) -> Array:

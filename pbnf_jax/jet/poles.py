@@ -21,7 +21,6 @@ _CUTS: dict[str, tuple[Any, Any]] = {
     "log2": (jnp.imag, lambda u: u.real < 0),
     "log1p": (jnp.imag, lambda u: u.real < -1),
     "log2p1": (jnp.imag, lambda u: u.real < -1),
-    "acosh": (jnp.imag, lambda u: u.real < 1),
     "atanh": (jnp.imag, lambda u: jnp.abs(u.real) > 1),
     "atan": (jnp.real, lambda u: jnp.abs(u.imag) > 1),
 }
@@ -43,6 +42,14 @@ def _with_a_cut(jet: Jet, step: Step, u: Series) -> list[Any]:
     return _except_at(
         on_boundary(jet, jet.call(part, u), np.zeros(())) & in_range(u.value), results
     )
+
+
+@rule("acosh")
+def _inverse_cosh(jet: Jet, step: Step, u: Series) -> list[Any]:
+    """For a complex u with a negative real part, JAX's derivative has the wrong sign."""
+    if not jnp.iscomplexobj(u.value):
+        return integrate(jet, step, u)
+    return [jet.call(lambda u: jnp.log(u + jnp.sqrt(u + 1) * jnp.sqrt(u - 1)), u)]
 
 
 @rule("lgamma", "digamma", "polygamma", "zeta")

@@ -11,7 +11,7 @@ from jax import Array, lax
 from pbnf_jax.jet.graph import Graph, Step, Type, from_function
 from pbnf_jax.jet.kernels import Doubt, reaches_zero, within
 from pbnf_jax.jet.parameters import require_known_parameters
-from pbnf_jax.jet.rounding import History
+from pbnf_jax.jet.rounding import History, magnitude
 from pbnf_jax.jet.tangent import is_inexact
 from pbnf_jax.jet.values import (
     DEGREE,
@@ -21,6 +21,7 @@ from pbnf_jax.jet.values import (
     is_active,
     nearby_of,
     padded,
+    rows,
     spoil,
     value_of,
     wide,
@@ -161,9 +162,11 @@ class Jet:
 
     def spread(self, u: Series) -> Array:
         """How far a value may be off, through rounding and within the margin."""
-        return self.rounding(u) + within(u.terms, self.margin).max(TERM_AXES)
+        return self.rounding(u) + within(rows(u.terms, 0, 1), self.margin).max(TERM_AXES)
 
     def reaches_zero(self, gap: Array, terms: Array, *between: Any) -> Array:
         """For each term, whether it can close the gap ``between`` operands within the margin."""
         rounding = sum(jnp.broadcast_to(self.rounding(x), gap.shape) for x in between)
-        return reaches_zero(wide(gap), terms, self.margin, wide(rounding))
+        # Terms are NaN at a kink, such as that of a norm at zero, and may be of any size.
+        unknown = jnp.isnan(terms) & wide(magnitude(gap) <= rounding)
+        return unknown | reaches_zero(wide(gap), terms, self.margin, wide(rounding))

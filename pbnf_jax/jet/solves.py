@@ -122,14 +122,19 @@ def _solve(
 
     It is NaN for a matrix that is singular to rounding, if told to ``examine`` that.
     """
+    contraction = Contraction(dot)
     inverse = _inverse(solve, value) if value.size <= _INVERTED else None
+    factor: Any = 1.0
+    if examine and isinstance(a, Series):
+        factor = jnp.where(_is_singular_factor(jet, contraction, side, a, inverse), np.nan, 1.0)
 
     def divide(terms: Array) -> Array:
-        return map_terms(solve, [terms])[0] if inverse is None else _matrix_times(inverse, terms)
+        if inverse is None:
+            return factor * map_terms(solve, [terms])[0]
+        return _matrix_times(factor * inverse, terms)
 
     if not isinstance(a, Series):
         return unknown_nearby(value, divide(jet.terms(b, max(degree_of(b), 1))))
-    contraction = Contraction(dot)
     matrix = contraction.arrange(side, a.terms)
 
     def effect(matrix: Array, ratio: Any, y: Array) -> Array:
@@ -137,8 +142,6 @@ def _solve(
 
     moved = contraction.finish(matrix * wide(contraction.arrange(1 - side, value)))
     source = jet.terms(b, jet.order) - jet.terms(unknown_nearby(value, moved), jet.order)
-    if examine:
-        source = nan_where(_is_singular_factor(jet, contraction, side, a, inverse), source)
     return unknown_nearby(value, recurrence(divide(source), matrix, effect, rolled=True))
 
 

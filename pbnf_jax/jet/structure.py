@@ -57,10 +57,11 @@ def _borrows(step: Step) -> bool:
 
 
 def _misleads_jax(step: Step, active: Sequence[bool]) -> bool:
-    # JAX divides by the gaps between all eigenvalues, stops a loop before its derivatives have
-    # converged, and runs the bodies of loops and branches without their smooth forms.
+    # JAX divides by the gaps between all eigenvalues, takes the wrong root for a complex arccosh,
+    # stops a loop before its derivatives have converged, and runs bodies without smooth forms.
     return (
         step.name in ("eigh", "svd")
+        or (step.name == "acosh" and step.input_types[0].dtype.kind == "c")
         or (step.name == "while" and has_varying_test(step, active))
         or any(body.rewritten for body in bodies(step))
     )

@@ -159,7 +159,8 @@ def implicit_functions(x):
 def complex_intermediates(x):
     z = x[:2] + 1j * x[2:]
     w = jnp.exp(z) * z.conj()
-    return [w.real, w.imag, jnp.abs(z), jnp.angle(z), jnp.fft.fft(w).imag, jnp.sqrt(z).real]
+    branched = jnp.sqrt(z).real, jnp.arccosh(z - 2).real
+    return [w.real, w.imag, jnp.abs(z), jnp.angle(z), jnp.fft.fft(w).imag, *branched]
 
 
 def network(x):
