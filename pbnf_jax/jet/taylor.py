@@ -29,8 +29,11 @@ _REAL_ORDER = 8
 _HEAVY = 20_000
 # Nested jacfwd must match the series to this fraction of a degree's size, or that of the largest.
 _AGREEMENT, _NOISE = 1e-10, 1e-14
+# A multiple that changes every rounding error, and the relative error at which digits are lost.
+_TWIN, _LOST = 0.9, 1e-8
 _UNEXPLAINED = {
-    "jet": "The Taylor coefficients overflow. Lower the order, or rescale the variables.",
+    "jet": "The Taylor coefficients overflow, or cancel between eigenvalues that nearly tie. Lower "
+    "the order, rescale the variables, or write a sum over eigenvalues as a trace.",
     "jacfwd": 'Nested jacfwd is inaccurate or overflows, although f is smooth. Use method="jet".',
 }
 
@@ -81,16 +84,29 @@ def _by_jet(program: Program, x: Array, order: int) -> Array:
         return _finite_or_nan(program(x)[None])
     n, axes = x.size, np.eye(x.size)
     directions = grid(n, order, order <= _REAL_ORDER)
-    points = np.concatenate([axes, directions.points])
+    # The large terms of eigenvalues that nearly tie may cancel in a sum, and leave only rounding.
+    may_cancel = any(step.name in ("eigh", "svd") for step in program.graph.walk())
+    twins = np.outer([1, _TWIN] if may_cancel else [], generic_offsets(n) / 2)
+    points = np.concatenate([axes, directions.points, twins])
     degree, step = max(order, PROBE_ORDER), functools.partial(generic_step, x)
     scales, values = expand(program, x, axes, points, degree, axes, balanced_scales, None, step)
-    along_axes, values = values[: order + 1, :n].real, values[: order + 1, n:]
+    values, along_twins = jnp.split(values[: order + 1], [len(points) - len(twins)], axis=1)
+    if may_cancel:
+        values = jnp.where(_is_rounding(along_twins), np.nan, values)
+    along_axes, values = values[:, :n].real, values[:, n:]
     scaled = directions.polynomial(values).coefficients
     # The powers of a single variable are known directly, free of the others' rounding.
     pure = rank(np.arange(1, order + 1)[:, None, None] * np.eye(n, dtype=int)[None])
     scaled = scaled.at[pure].set(along_axes[1:]).at[0].set(along_axes[0, 0])
     factors = monomials_of(scales, -exponents_up_to(n, order))
     return _finite_or_nan(scaled * factors.reshape(-1, *[1] * len(program.shape)))
+
+
+def _is_rounding(along_twins: Array) -> Array:
+    """Whether the series along d and a multiple of d disagree, as only rounding makes them."""
+    first, second = (along_twins[1:, k].reshape(len(along_twins) - 1, -1) for k in range(2))
+    error = jnp.abs(first - second / _TWIN ** np.c_[1 : len(along_twins)]).max()
+    return error > _LOST * jnp.abs(first).max() + _NOISE * jnp.abs(along_twins[0]).max()
 
 
 @stage_for(lambda program, x, order: x.size**order * widest(program) > _HEAVY)

@@ -78,6 +78,18 @@ def test_only_the_tied_values_and_a_singular_value_of_zero_have_no_series():
     assert smooth.tolist() == [[True, False, False, True], [False, False, False, True]]
 
 
+def test_a_sum_over_levels_that_nearly_tie_is_right_or_refused():
+    def squares(x, split):
+        return (jnp.linalg.eigvalsh(matrix(x, split)) ** 2).sum()
+
+    x = np.zeros(1)
+    expected = interpolated(lambda x: (matrix(x, 0.5) ** 2).sum(), x, np.ones(1), 4, 0.5)[:, 0]
+    np.testing.assert_allclose(taylor(squares, x, 4, (0.5,)).coefficients, expected, rtol=1e-10)
+    for split in (1e-4, 1e-8, 1e-12):
+        with pytest.raises(PbnfError, match="nearly tie"):
+            taylor(squares, x, 4, (split,))
+
+
 def test_nested_jacfwd_is_refused_where_a_near_tie_spoils_it():
     def level(x, split):
         return jnp.linalg.eigvalsh(matrix(x, split))[-1]
