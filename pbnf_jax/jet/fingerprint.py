@@ -39,7 +39,7 @@ def fingerprint(graph: Graph, enclosing: tuple[Hashable, ...] = ()) -> Hashable:
     number = {slot: k for k, slot in enumerate(graph.all_slots())}.get
     constants = tuple(_value(value, enclosing) for value in graph.constants.values())
     steps = tuple(
-        (_step(step, enclosing), tuple(map(number, step.inputs)), step.input_types)
+        (step_key(step, enclosing), tuple(map(number, step.inputs)), step.input_types)
         for step in graph.steps
     )
     outputs = tuple(map(number, graph.outputs)), graph.output_types
@@ -56,7 +56,8 @@ def operation(step: Step, enclosing: tuple[Hashable, ...] = ()) -> Hashable:
     return step.name, fingerprint(primal, enclosing)
 
 
-def _step(step: Step, enclosing: tuple[Hashable, ...]) -> Hashable:
+def step_key(step: Step, enclosing: tuple[Hashable, ...] = ()) -> Hashable:
+    """The key of what a step computes, and of its derivatives."""
     key = operation(step, enclosing)
     if not has_custom_rule(step):
         return key

@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Hashable, Sequence
 
 from pbnf_jax.jet.dependence import bodies, has_varying_test, varying_steps
-from pbnf_jax.jet.fingerprint import fingerprint
+from pbnf_jax.jet.fingerprint import fingerprint, step_key
 from pbnf_jax.jet.graph import Graph, Step
 from pbnf_jax.jet.tangent import has_custom_rule
 
@@ -25,10 +25,16 @@ class Structure:
         if original is None or original.has_changed():
             original = _ORIGINALS[self.key] = self
         self.original: Structure = original
-        if original.borrows():
-            pairs = zip(graph.steps, original.graph.steps, strict=True)
-            steps = tuple(dataclasses.replace(own, params=first.params) for own, first in pairs)
-            self.graph = dataclasses.replace(graph, steps=steps)
+        if original.borrowed:
+            steps = list(graph.steps)
+            for i in original.borrowed:
+                steps[i] = dataclasses.replace(steps[i], params=original.graph.steps[i].params)
+            self.graph = dataclasses.replace(graph, steps=tuple(steps))
+
+    @functools.cached_property
+    def borrowed(self) -> dict[int, Hashable]:
+        """The steps that hold such objects, by position, with the keys that they had at first."""
+        return {i: step_key(step) for i, step in enumerate(self.graph.steps) if _borrows(step)}
 
     @functools.cached_property
     def misleads_jax(self) -> bool:
@@ -36,11 +42,8 @@ class Structure:
         steps = varying_steps(self.graph, self.graph.inputs[:1])
         return any(_misleads_jax(step, active) for step, active in steps)
 
-    def borrows(self) -> bool:
-        return any(map(_borrows, self.graph.steps))
-
     def has_changed(self) -> bool:
-        return self.borrows() and fingerprint(self.graph) != self.key[0]
+        return any(step_key(self.graph.steps[i]) != key for i, key in self.borrowed.items())
 
     def __hash__(self) -> int:
         return id(self.original)
