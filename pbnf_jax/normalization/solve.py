@@ -131,7 +131,8 @@ def _run(program: Program, reference: Array | None, rule: Rule, order: int, star
 
 def _check(status: Array, program: Program, z: Array, order: int, spread: Any = None) -> None:
     """Raise for a known failure, naming the operation at fault if there is one."""
-    if is_concrete(status) and int(status) in (Status.NOT_FINITE, Status.NOT_SMOOTH):
+    suspect = Status.NOT_FINITE, Status.NOT_SMOOTH, Status.ZERO_EIGENVALUE
+    if is_concrete(status) and int(status) in suspect:
         around = () if spread is None else (np.diag(np.maximum(spread, 1e-150)), 1.0)
         code, message = diagnose(program, z, max(order, 4), *around)
         if message:
