@@ -40,7 +40,8 @@ class Anchors:
         start = search(program, guess)
         raise_on_failure(start.status, lambda code: f"At the first parameter: {code.message}")
         point = newton(program, start.z)
-        first = Anchor(table[0], point, _first_reference(linearize(point, None)))
+        slope = np.zeros((len(guess), table.shape[1]))
+        first = Anchor(table[0], point, _first_reference(linearize(point, None)), slope)
 
         # The table starts with the first member in every row, and row 0 is never replaced.
         self._slots = np.arange(1, 1 + -(-_ANCHORS // size) * size).reshape(-1, size)

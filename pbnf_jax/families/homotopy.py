@@ -10,23 +10,28 @@ from jax import Array
 
 from pbnf_jax.checks.status import Status, first_failure
 from pbnf_jax.equilibrium.diagonalize import diagonalize
-from pbnf_jax.equilibrium.newton import CriticalPoint, equilibrate, iterate
+from pbnf_jax.equilibrium.newton import CriticalPoint, iterate
 from pbnf_jax.equilibrium.tracking import followed_matrix
 from pbnf_jax.families.family import Family
+from pbnf_jax.families.ruler import ruler
+from pbnf_jax.families.stride import examine
 
+_EPS = np.finfo(float).eps
 _LANES = 8  # members that walk together: all wait for the slowest
-_NEWTON_STEPS = 7
-_MAX_CHANGE = 0.1  # of the equilibrated Hessian in one step
-_MAX_TRIES = 2000
-_MIN_STEP = 1e-9
+_NEWTON_STEPS = 10
+_MAX_CHANGE = 0.1  # of the equilibrated Hessian in one step, so that modes can be recognised
+_SHORT = 1e-3  # of the ruler: such a step may change it more, as passing a zero curvature does
+_MAX_LEAPS = 16  # tries at reaching over points that are degenerate within rounding
+_MAX_TRIES = 20_000
 
 
 class Anchor(NamedTuple):
-    """A solved member. A table of anchors has one more leading axis."""
+    """A solved member, or the point at which its branch ended. A table has one more axis."""
 
     parameter: Array
     point: CriticalPoint
     reference: Array  # a symplectic matrix at or near the point, with modes in the first order
+    slope: Array  # dz/d(parameter), as far as the last step has shown it
 
 
 def walk_all(
@@ -44,9 +49,9 @@ def walk_all(
 
     def solve(anchors: Anchor, target: Array, slot: Array) -> Anchor:
         distances = (((anchors.parameter - target[None]) / widths[None]) ** 2).sum(axis=1)
-        nearest = jnp.argmin(jnp.where(anchors.point.status == Status.OK, distances, np.inf))
+        nearest = jnp.argmin(jnp.where(_usable(anchors, target), distances, np.inf))
         start = jax.tree.map(lambda leaf: leaf[nearest], anchors)
-        return _walk(family, start, target, slot < len(distances))
+        return _walk(family, start, target, widths, slot < len(distances))
 
     def abreast(anchors: Anchor, inputs: tuple[Array, Array]) -> tuple[Anchor, Anchor]:
         ends = jax.vmap(solve, (None, 0, 0))(anchors, *inputs)
@@ -61,59 +66,93 @@ def walk_all(
     return anchors, jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), ends)
 
 
+def _usable(anchors: Anchor, target: Array) -> Array:
+    """The anchors from which to set out. One on a bifurcation does not know its branch."""
+    usable = (anchors.point.status == Status.OK) & ~anchors.point.degenerate
+    if len(target) > 1:
+        return usable
+    # With one parameter there is no way round a branch's end, so it need not be found again.
+    stops = anchors.parameter[:, 0]
+    beyond = jnp.sign(target[0] - stops) * jnp.sign(stops - stops[0]) > 0
+    return usable | (beyond & (anchors.point.status == Status.OFF_BRANCH))
+
+
 class _Walk(NamedTuple):
     here: Anchor
-    fraction: Array
-    step: Array
+    share: Array  # of the way that is left, for the next step; zero on arrival
     tries: Array
+    leaps: Array
+    leaping: Array
 
 
-def _walk(family: Family, start: Anchor, target: Array, is_anchor: Array) -> Anchor:
+def _walk(family: Family, start: Anchor, target: Array, widths: Array, is_anchor: Array) -> Anchor:
     """Predict and correct along the straight line to the target. The steps die out at a fold."""
-    line = target - start.parameter
+
+    def is_within(share: float, step: Array, parameter: Array) -> Array:
+        """Whether a step is below this share of the ruler, or lost in the parameter's rounding."""
+        length = share * ruler(parameter, start.parameter, target)
+        return (jnp.abs(step) <= jnp.maximum(length, _EPS / 2 * jnp.abs(parameter))).all()
 
     def attempt(walk: _Walk) -> _Walk:
-        point = walk.here.point
-        fraction = jnp.minimum(walk.fraction + walk.step, 1)
-        parameter = jnp.where(fraction == 1, target, start.parameter + fraction * line)
-
-        scale = equilibrate(point.hessian)
-        _, force = jax.jvp(
-            lambda parameter: family.at(parameter).value_and_grad(point.z)[1],
-            (walk.here.parameter,),
-            (parameter - walk.here.parameter,),
+        here, share, last = walk.here, walk.share, walk.share == 1
+        parameter = jnp.where(last, target, here.parameter + share * (target - here.parameter))
+        step = parameter - here.parameter
+        guess = here.point.z + (here.slope * step[None]).sum(axis=1)
+        found = iterate(family.at(parameter), guess, _NEWTON_STEPS)
+        both = jax.tree.map(
+            lambda *x: jnp.stack(x), (here.parameter, here.point), (parameter, found)
         )
-        # The shift lets a walk start at a singular point, such as a symmetric bifurcation.
-        stiffness = scale[:, None] * point.hessian * scale[None] + 1e-12 * np.eye(len(scale))
-        move = -jnp.linalg.solve(stiffness, scale * force)
-        found = iterate(family.at(parameter), point.z + scale * move, _NEWTON_STEPS)
+        stride = examine(family, *both, start.point.z)
 
-        # Another branch would show as a long correction, or as a different Hessian.
-        correction = jnp.abs((found.z - point.z) / scale - move).max()
-        change = jnp.abs(scale[:, None] * (found.hessian - point.hessian) * scale[None]).max()
-        short = (correction <= 0.3 * jnp.abs(move).max()) | (change < 1e-4)
-        good = (found.status == Status.OK) & short & (change < _MAX_CHANGE)
+        short = is_within(_SHORT / 8, step / 8, parameter)  # which admits a few roundings
+        recognisable = short | walk.leaping | (stride.change < _MAX_CHANGE)
+        joined = jnp.where(
+            here.point.degenerate, short, recognisable & (stride.steady | stride.exact)
+        )
+        # A walk may begin or end on a bifurcation. On its way, it reaches over one.
+        good = jnp.where(found.degenerate, here.point.degenerate | last, joined)
+        plausible = (found.status == Status.OK) & stride.linear
+        good &= plausible
+        leap = plausible & found.degenerate & ~good & (walk.leaps < _MAX_LEAPS)
 
         # Under vmap a cond takes both branches, whereas a loop that no member needs is skipped.
         _, reference = jax.lax.while_loop(
             lambda state: state[0],
             lambda state: (jnp.bool(False), followed_matrix(state[1], diagonalize(found.hessian))),
-            (good & (is_anchor | (fraction < 1)), walk.here.reference),
+            (good & (is_anchor | ~last), here.reference),
         )
-        forward = _Walk(Anchor(parameter, found, reference), fraction, 1.5 * walk.step, walk.tries)
-        back = walk._replace(step=(fraction - walk.fraction) / 3)
-        walk = jax.tree.map(lambda a, b: jnp.where(good, a, b), forward, back)
-        return walk._replace(tries=walk.tries + 1)
+        slopes = (
+            stride.moves[:, :, None] * (step / widths**2 / ((step / widths) ** 2).sum())[None, None]
+        )
+        slopes = jnp.where(jnp.isfinite(slopes), slopes, here.slope[None])
+        slopes = slopes.at[0].multiply(~here.point.degenerate)
+        forward = Anchor(parameter, found, reference, slopes[1])
+        onward = jnp.where(last, 0, 1.5 * share / (1 - share))
+        return _Walk(
+            jax.tree.map(
+                lambda a, b: jnp.where(good, a, b), forward, here._replace(slope=slopes[0])
+            ),
+            share=jnp.minimum(jnp.where(good, onward, share * jnp.where(leap, 2, 1 / 3)), 1),
+            tries=walk.tries + 1,
+            leaps=walk.leaps + leap,
+            leaping=leap,
+        )
 
     def unfinished(walk: _Walk) -> Array:
-        possible = (start.point.status == Status.OK) & jnp.isfinite(line).all()
-        return possible & (walk.fraction < 1) & (walk.step > _MIN_STEP) & (walk.tries < _MAX_TRIES)
+        possible = (start.point.status == Status.OK) & jnp.isfinite(target).all()
+        step = walk.share * (target - walk.here.parameter)
+        alive = (walk.share == 1) | ~is_within(_EPS**2, step, walk.here.parameter)
+        return possible & alive & (walk.tries < _MAX_TRIES)
 
-    begin = _Walk(start, jnp.float64(0), jnp.float64(1), jnp.int32(0))
-    end, fraction, _, _ = jax.lax.while_loop(unfinished, attempt, begin)
+    begin = _Walk(start, jnp.float64(1), jnp.int32(0), jnp.int32(0), jnp.bool(False))
+    end, share, *_ = jax.lax.while_loop(unfinished, attempt, begin)
     status = first_failure(
         (~jnp.isfinite(target).all(), Status.NOT_FINITE),
         (start.point.status != Status.OK, start.point.status),
-        (fraction < 1, Status.OFF_BRANCH),
+        (share > 0, Status.OFF_BRANCH),
     )
-    return end._replace(point=end.point._replace(status=status))
+    # A walk that fails beside its target may have met a bifurcation, and says nothing of the rest.
+    beside = (share > 0) & is_within(_SHORT, target - end.parameter, target)
+    return end._replace(
+        parameter=jnp.where(beside, np.nan, end.parameter), point=end.point._replace(status=status)
+    )
