@@ -13,10 +13,10 @@ from pbnf_jax.checks.status import PbnfError, Status, is_concrete, raise_on_fail
 from pbnf_jax.equilibrium.find import search
 from pbnf_jax.equilibrium.implicit import newton
 from pbnf_jax.equilibrium.modes import CENTER, KIND_NAMES
-from pbnf_jax.families.arclength import follow
+from pbnf_jax.families.arclength import Course, follow
 from pbnf_jax.families.curve import Curve, Point
 from pbnf_jax.families.events import Event, Watch
-from pbnf_jax.families.family import Parameters
+from pbnf_jax.families.family import Family, Parameters
 from pbnf_jax.families.sweep import normalize_points
 from pbnf_jax.families.switching import departures
 from pbnf_jax.normalization.form import NormalForm
@@ -32,23 +32,24 @@ _REASONS = {
 class _Job(NamedTuple):
     """What a branch needs to compute more. A file does not hold it."""
 
-    curve: Curve
-    bounds: tuple[float, float]
+    family: Family
+    course: Course
     watch: Watch
-    max_steps: int
 
     def run(self, first: Point) -> "Branch":
-        points, events, reason = follow(self.curve, first, self.bounds, self.watch, self.max_steps)
-        x, _, energy, _, kinds, frequencies, eigenvalues, _, _, regular = (
-            np.array(column) for column in zip(*points, strict=True)
+        points, events, reason = follow(first, self.course, self.watch)
+        y, energy, kinds, frequencies, eigenvalues, regular = (
+            np.array([getattr(point, name) for point in points])
+            for name in ("y", "energy", "kinds", "frequencies", "eigenvalues", "regular")
         )
-        y, regular = x * self.curve.sizes, regular[:, None]
+        regular = regular[:, None]
         # A focus-focus mode stands for both α ± iβ. It keeps the sign that it had as a centre.
         for before, now in itertools.pairwise(eigenvalues):
             flipped = (now.real != 0) & (before.imag * now.imag < 0)
             now[flipped] = now[flipped].conj()
-        for bound in self.bounds:
-            y[np.abs(y[:, -1] - bound) <= 1e-14 * max(abs(bound), self.curve.sizes[-1]), -1] = bound
+        for bound in self.course.bounds:  # the last point may be a rounding short of its end
+            if abs(y[-1, -1] - bound) <= 1e-14 * max(abs(bound), points[-1].curve.sizes[-1]):
+                y[-1, -1] = bound
         return Branch(
             parameters=y[:, -1],
             z=y[:, :-1],
@@ -109,17 +110,20 @@ def continuation(
 
     found = search(family.at(np.array([start])), z)
     raise_on_failure(found.status, lambda code: f"At the start: {code.message}")
-    curve = Curve.through(family, np.asarray(found.z), start, abs(stop - start))
-    x = np.append(found.z, start) / curve.sizes
-    first = curve.point(x, np.eye(len(x))[-1] * (stop - start), None)
-    if np.linalg.matrix_rank(first.jacobian, rtol=1e-12) < z.size:
+    course, y = Course(start, stop, (low, high), max_steps), np.append(found.z, start)
+    curve = Curve.through(family, y, course.span(start))
+    jacobian = curve.evaluate(y / curve.sizes)[2]
+    if np.linalg.matrix_rank(jacobian, rtol=1e-12) < z.size:
         raise PbnfError(
             "No single branch passes through the start, where the Hessian has a zero eigenvalue. "
             "Start beside the bifurcation, or reduce the continuous symmetry first.",
             Status.ZERO_EIGENVALUE,
         )
-    watch = Watch(z.size // 2, as_order(resonance_order, 0))
-    return _Job(curve, (low, high), watch, max_steps).run(first)
+    heading = np.linalg.svd(jacobian)[2][-1]
+    first = curve.point(
+        y / curve.sizes, heading * np.copysign(1, heading[-1] * (stop - start)), None
+    )
+    return _Job(family, course, Watch(z.size // 2, as_order(resonance_order, 0))).run(first)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -159,11 +163,13 @@ class Branch:
 
     def at(self, parameter: float) -> np.ndarray:
         """Every equilibrium of the branch at this parameter, with axes (equilibrium, component)."""
-        curve, nodes = self._job("at").curve, []
-        # The folds are added, or a parameter between one and its neighbours would be missed.
+        family, nodes = self._job("at").family, []
+        # Events are added, or a parameter between a turning point and its neighbours would be missed.
         for index, point in enumerate(zip(self.parameters, self.z, strict=True)):
             nodes.append((*point, False))
-            nodes += [(e.parameter, e.z, e.kind == "fold") for e in self.events if e.index == index]
+            for event in (event for event in self.events if event.index == index):
+                sides = np.sign(self.parameters[index : index + 2] - event.parameter)
+                nodes.append((event.parameter, event.z, sides[0] == sides[1]))
         found = []
         for k, (value, z, fold) in enumerate(nodes):
             after, next_z, next_fold = nodes[min(k + 1, len(nodes) - 1)]
@@ -172,14 +178,14 @@ class Branch:
             elif min(value, after) < parameter < max(value, after):
                 t = (parameter - value) / (after - value)
                 t = np.sqrt(t) if fold else 1 - np.sqrt(1 - t) if next_fold else t
-                solved = newton(curve.family.at(np.array([parameter], float)), z + t * (next_z - z))
+                solved = newton(family.at(np.array([parameter], float)), z + t * (next_z - z))
                 raise_on_failure(solved.status)
                 found.append(np.asarray(solved.z))
         return np.reshape(found, (-1, self.z.shape[1]))
 
     def normal_forms(self, order: int, resonances: Sequence[Sequence[int]] = ()) -> NormalForm:
         """The form at each point, as a batch with modes labelled as in `sweep`."""
-        family = self._job("normal_forms").curve.family
+        family = self._job("normal_forms").family
         assert self._live is not None
         references = np.array([point.matrix for point in self._live[1]])
         return normalize_points(family, self.parameters, self.z, references, order, resonances)
@@ -192,8 +198,9 @@ class Branch:
                 'Branches cross only at a "zero-eigenvalue" event. Pass one from this branch.'
             )
         assert self._live is not None
-        x, heading = np.append(event.z, event.parameter), self._live[1][event.index].tangent
-        return tuple(map(job.run, departures(job.curve, x / job.curve.sizes, heading)))
+        before = self._live[1][event.index]
+        x = np.append(event.z, event.parameter) / before.curve.sizes
+        return tuple(map(job.run, departures(before.curve, x, before.tangent)))
 
     def save(self, path: archive.FilePath) -> None:
         """Write the branch to an ``.npz`` file, which `load` reads."""

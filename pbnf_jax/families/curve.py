@@ -1,7 +1,8 @@
 """The curve ∇h(z, parameter) = 0, in variables x that are free of units.
 
-A point x holds z and then the parameter, each divided by its natural size. The work here is on
-the host; only derivatives and spectra are compiled.
+A point x holds z and then the parameter, each divided by its natural size nearby. The sizes are
+powers of two, so dividing by them rounds nothing. The work here is on the host; only derivatives
+and spectra are compiled.
 """
 
 import dataclasses
@@ -19,10 +20,14 @@ from pbnf_jax.equilibrium.newton import equilibrate
 from pbnf_jax.equilibrium.tracking import followed_matrix, match
 from pbnf_jax.families.family import Family
 
+_EPS = np.finfo(float).eps
+_MARGIN = 8  # over a measured rounding
+
 
 class Point(NamedTuple):
     """A point of the curve. Its modes are in the order that has been followed from the start."""
 
+    curve: "Curve"  # whose sizes x, the tangent and the Jacobian are in
     x: np.ndarray
     tangent: np.ndarray
     energy: float
@@ -34,6 +39,17 @@ class Point(NamedTuple):
     places: np.ndarray  # of each mode in the standard order
     regular: np.ndarray
 
+    @property
+    def y(self) -> np.ndarray:
+        """z and the parameter, in the user's units."""
+        return self.x * self.curve.sizes
+
+    def rescaled(self, curve: "Curve") -> "Point":
+        """The same point, in the sizes of another curve."""
+        x, tangent = self.y / curve.sizes, self.tangent * self.curve.sizes / curve.sizes
+        tangent /= np.linalg.norm(tangent)
+        return self._replace(curve=curve, x=x, tangent=tangent, jacobian=curve.evaluate(x)[2])
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Curve:
@@ -44,16 +60,18 @@ class Curve:
     energy_size: float
 
     @classmethod
-    def through(cls, family: Family, z: np.ndarray, parameter: float, span: float) -> "Curve":
-        """Measure the parameter by its span, and z by the distance over which h is nonlinear."""
-        raw = cls(family, np.append(np.ones(len(z)), span), 1.0)
-        jacobian = raw.evaluate(np.append(z, parameter / span))[2]
-        scale = np.asarray(_equilibrate(jacobian[:, :-1]))
+    def through(cls, family: Family, y: np.ndarray, span: float) -> "Curve":
+        """Measure the parameter by this span, and z by the distance over which h is nonlinear."""
+        ones = np.ones(len(y))
+        scale = np.asarray(_equilibrate(cls(family, ones, 1.0).evaluate(y)[2][:, :-1]))
         unit = cls(family, np.append(scale, span), 1.0)
-        x = np.append(z, parameter) / unit.sizes
+        x = y / unit.sizes
         hessian, push = np.split(unit.evaluate(x)[2], [-1], axis=1)
-        length = fallback = np.linalg.norm(push) or np.linalg.norm(x[:-1]) or 1.0
-        direction = np.append(np.sin(np.arange(1, len(z) + 1) ** 2), 0)
+        # If h is quadratic, any length serves that is not far below z or its motion.
+        pull = unit.evaluate(x + np.eye(len(x))[-1])[1]
+        lengths = np.array([np.linalg.norm(vector) for vector in (push, pull, x[:-1])])
+        length = fallback = lengths[np.isfinite(lengths)].max() or 1.0
+        direction = np.append(np.sin(np.arange(1, len(y)) ** 2), 0)
         for _ in range(40):
             change = np.abs(unit.evaluate(x + length * direction)[2][:, :-1] - hessian).max()
             if 0.1 < change < 1:
@@ -63,31 +81,53 @@ class Curve:
             )
         else:
             length = fallback
-        return cls(family, np.append(length * scale, span), length**2)
+        # Beside a bifurcation that distance may be little more than the rounding of z.
+        length = max(length, 1e-6 * lengths[-1])
+        return cls(family, 2 ** np.round(np.log2(np.append(length * scale, span))), length**2)
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The energy, its gradient in the scaled z, and that gradient's Jacobian in x."""
         energy, gradient, jacobian = map(np.asarray, _derivatives(self.family, x * self.sizes))
         rows = self.sizes[:-1] / self.energy_size
-        return float(energy), rows * gradient, rows[:, None] * jacobian * self.sizes
+        with np.errstate(over="ignore"):
+            return float(energy), rows * gradient, rows[:, None] * jacobian * self.sizes
 
-    def correct(self, guess: np.ndarray, normal: np.ndarray) -> np.ndarray | None:
-        """The curve's crossing of the plane through ``guess``, or None if Newton's method fails."""
+    def correct(self, guess: np.ndarray, normal: np.ndarray, length: float) -> np.ndarray | None:
+        """The curve's crossing of the plane through ``guess``, or None if Newton's method fails.
+
+        ``length`` is that of the step which led to the guess.
+        """
         x, previous = guess, np.inf
         for _ in range(20):
             energy, gradient, jacobian = self.evaluate(x)
-            if not np.isfinite(energy + gradient.sum() + jacobian.sum()):
+            if not (np.isfinite(energy) and np.isfinite(np.c_[gradient, jacobian]).all()):
                 return None
-            system, miss = np.vstack([jacobian, normal]), np.append(gradient, normal @ (x - guess))
-            # Rows of one size keep a stiff equation from hiding a soft one.
-            weights = 1 / np.maximum(np.abs(system).max(axis=1), 1e-300)
-            step = np.linalg.lstsq(weights[:, None] * system, -weights * miss, rcond=1e-14)[0]
-            size, reach = np.linalg.norm(step), 1 + np.linalg.norm(x)
-            if size > 0.7 * previous or size < 1e-14 * reach:
-                solved = size < 1e-9 * reach and np.abs(weights * miss).max() < 1e-9 * reach
-                return x + step if solved else None
-            x, previous = x + step, float(size)
+            step = -_solve(jacobian, normal, np.append(gradient, normal @ (x - guess)))
+            size = float(np.linalg.norm(step))
+            if size <= 1e-10 * length:
+                # Least squares also stands still where no step could remove the gradient.
+                left = np.abs(gradient + jacobian @ step)
+                return x + step if (left <= 1e-10 * np.abs(jacobian).max()).all() else None
+            if not size <= 0.7 * previous:
+                return x + step if size <= self.rounding(x, normal, length) < length else None
+            x, previous = x + step, size
         return None
+
+    def rounding(self, x: np.ndarray, normal: np.ndarray, length: float) -> float:
+        """How far rounding can move the curve at x, within a plane.
+
+        Over a minute part of a step's ``length``, the trapezoid rule gives the change of the
+        gradient exactly. What it misses is rounding, wherever in h that arises.
+        """
+        _, gradient, jacobian = self.evaluate(x)
+        moves = [0.0]
+        for offset in np.sin(np.arange(1, 4 * len(x) + 1) ** 2).reshape(4, -1):
+            near = x + offset * (1e-4 * length + 8 * _EPS * np.abs(x))
+            _, other, slope = self.evaluate(near)
+            if np.isfinite(np.c_[other, slope]).all():
+                misfit = other - gradient - (jacobian + slope) @ (near - x) / 2
+                moves.append(float(np.linalg.norm(_solve(jacobian, normal, np.append(misfit, 0)))))
+        return _MARGIN * (max(moves) + float(_EPS * np.linalg.norm(x)))
 
     def squared_eigenvalues(self, x: np.ndarray) -> np.ndarray:
         """The λ² of the linear flow, each twice. They exist at a Jordan block too."""
@@ -100,16 +140,28 @@ class Curve:
     def point(self, x: np.ndarray, heading: np.ndarray, reference: np.ndarray | None) -> Point:
         """Examine x. The tangent follows ``heading``, and the modes a nearby matrix."""
         energy, _, jacobian = self.evaluate(x)
-        tangent = np.linalg.svd(jacobian)[2][-1]
         nearby = np.eye(len(jacobian)) if reference is None else reference
         spectrum = _spectrum(self._hessian(jacobian), nearby, reference is None)
-        return Point(
-            x,
-            tangent * np.copysign(1, tangent @ heading),
-            energy,
-            jacobian,
-            *map(np.asarray, spectrum),
-        )
+        tangent = tangent_of(jacobian, heading)
+        return Point(self, x, tangent, energy, jacobian, *map(np.asarray, spectrum))
+
+
+def tangent_of(jacobian: np.ndarray, heading: np.ndarray) -> np.ndarray:
+    """The unit vector along which the gradient stays zero, on the side of ``heading``."""
+    tangent = _solve(jacobian, heading, np.eye(len(heading))[-1])
+    return tangent / np.linalg.norm(tangent)
+
+
+def _solve(jacobian: np.ndarray, normal: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve with the Jacobian bordered by one row, by least squares if that is singular."""
+    system = np.vstack([jacobian, normal])
+    # Rows of one size keep a stiff equation from hiding a soft one.
+    sizes = np.abs(system).max(axis=1)
+    sizes[sizes == 0] = 1
+    try:
+        return np.linalg.solve(system / sizes[:, None], right / sizes)
+    except np.linalg.LinAlgError:
+        return np.linalg.lstsq(system / sizes[:, None], right / sizes)[0]
 
 
 _equilibrate: Stage[..., Array] = Stage(equilibrate)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from pbnf_jax.equilibrium.modes import CENTER, FOCUS
+from pbnf_jax.families.arcs import interpolate, pencil, ratios
 from pbnf_jax.families.curve import Curve, Point
 from pbnf_jax.normalization.terms import terms
 
@@ -57,8 +58,9 @@ class Watch:
         changed = a.regular and b.regular and sorted(a.kinds) != sorted(b.kinds)
         return changed or _turns(a, b) or bool(_singular_fractions(a, b))
 
-    def events(self, curve: Curve, a: Point, b: Point, index: int) -> list[Event] | None:
+    def events(self, a: Point, b: Point, index: int) -> list[Event] | None:
         """The events from a to b, in order, or None if the step is too long to resolve them."""
+        curve = a.curve
         tests: list[tuple[str, Locator, np.ndarray | None]] = []
         if _turns(a, b):
             tests.append(("zero-eigenvalue", _turning_point, None))
@@ -79,7 +81,7 @@ class Watch:
                     return None  # the modes left the axis and came back within the step
                 placed = vector[np.argsort(point.places)]
                 standard = max(tuple(placed.tolist()), tuple((-placed).tolist()))
-            elif locator is _turning_point and not _branches(point.jacobian):
+            elif locator is _turning_point and (ratios(a, b).real > 0).all():
                 kind = "fold"
             y = x * curve.sizes
             found[distance] = Event(
@@ -98,32 +100,14 @@ class Watch:
         return vectors[(before * after < 0) & (np.minimum(np.abs(before), np.abs(after)) > floor)]
 
 
-def null_space(jacobian: np.ndarray) -> np.ndarray:
-    """Rows that span the directions in x along which the gradient stays zero, at an event."""
-    _, values, rows = np.linalg.svd(jacobian)
-    return rows[np.append(values, 0) < 1e-7 * max(values[0], 1)]
-
-
-def _branches(jacobian: np.ndarray) -> bool:
-    return len(null_space(jacobian)) > 1
-
-
 def _turns(a: Point, b: Point) -> bool:
     return bool(a.tangent[-1] * b.tangent[-1] < 0)
 
 
 def _singular_fractions(a: Point, b: Point) -> list[float]:
     """Where a blend of the two Hessians is singular. No determinant need change sign."""
-    with np.errstate(all="ignore"):
-        ratios = _pencil(b.jacobian[:, :-1], a.jacobian[:, :-1])
-    return [1 / (1 - ratio) for ratio in ratios.real if -np.inf < ratio < 0]
-
-
-def _pencil(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The numbers r for which a - r b is singular."""
-    from scipy.linalg import eigvals  # slow to import
-
-    return eigvals(a, b)
+    changes = pencil(b.jacobian[:, :-1], a.jacobian[:, :-1])
+    return [1 / (1 - ratio) for ratio in changes.real if -np.inf < ratio < 0]
 
 
 def _collisions(a: Point, b: Point) -> list[float]:
@@ -144,17 +128,15 @@ def _locate(
     """The event's distance along the chord, its x, and the error of its parameter."""
     length = float(np.linalg.norm(b.x - a.x))
     chord = (b.x - a.x) / length
-    start, end = (length * p.tangent / (p.tangent @ chord) for p in (a, b))
-    cubic = [a.x, start, 3 * (b.x - a.x) - 2 * start - end, 2 * (a.x - b.x) + start + end]
 
     def rough(s: float) -> np.ndarray:
-        return np.asarray(polynomial.polyval(s / length, cubic))
+        return interpolate(a, b, s / length)
 
     center = locator(rough, 0, length)
     if center is None:
         return None
     width = min(_STENCIL, 4 * length)
-    samples = [curve.correct(rough(center + width * node), chord) for node in _NODES]
+    samples = [curve.correct(rough(center + width * node), chord, width) for node in _NODES]
 
     def refine(chosen: slice) -> tuple[float, np.ndarray] | None:
         fit = polynomial.polyfit(_NODES[chosen], np.array(samples[chosen]), len(_NODES[chosen]) - 1)
@@ -196,9 +178,8 @@ def _zero(curve: Curve, fraction: float) -> Locator:
         s = low + fraction * span if low == 0 else (low + high) / 2
         for _ in range(8):
             slope = (hessian(s + 0.01 * span) - hessian(s - 0.01 * span)) / (0.02 * span)
-            with np.errstate(all="ignore"):
-                shifts = _pencil(hessian(s), -slope)
-                shift = shifts[np.argmin(np.nan_to_num(np.abs(shifts), nan=np.inf))]
+            shifts = pencil(hessian(s), -slope)
+            shift = shifts[np.argmin(np.nan_to_num(np.abs(shifts), nan=np.inf))]
             s += shift.real
             if not low - span < s < high + span:
                 return None

@@ -5,7 +5,6 @@ import itertools
 import numpy as np
 
 from pbnf_jax.families.curve import Curve, Point
-from pbnf_jax.families.events import null_space
 
 _OFFSET = 3e-4
 _SEEDS = 24
@@ -17,7 +16,7 @@ def departures(curve: Curve, x: np.ndarray, heading: np.ndarray) -> list[Point]:
     They are sought by Newton's method from a fan of directions in the Jacobian's null space,
     which needs no assumption on its dimension or on the symmetry.
     """
-    space = null_space(curve.evaluate(x)[2])
+    space = _null_space(curve.evaluate(x)[2])
     along = space @ heading / np.linalg.norm(space @ heading)
     across = np.linalg.svd(along[None])[2][1:] @ space
     fan = np.random.default_rng(0).normal(size=(_SEEDS * (len(across) - 1) + 1, len(across)))
@@ -25,7 +24,7 @@ def departures(curve: Curve, x: np.ndarray, heading: np.ndarray) -> list[Point]:
 
     found: list[np.ndarray] = []
     for side, slope in itertools.product(fan @ across, (0, 1, -1)):
-        end = curve.correct(x + _OFFSET * (side + slope * along @ space), side)
+        end = curve.correct(x + _OFFSET * (side + slope * along @ space), side, _OFFSET)
         if end is None or np.linalg.norm(end - x) > 100 * _OFFSET:
             continue
         # The old branch bends too, and may meet the plane; but it leaves the null space to do so.
@@ -36,3 +35,9 @@ def departures(curve: Curve, x: np.ndarray, heading: np.ndarray) -> list[Point]:
             found.append(np.array([direction, end]))
     found.sort(key=lambda pair: tuple(-np.round(pair[0], 2)[::-1]))
     return [curve.point(end, direction, None) for direction, end in found]
+
+
+def _null_space(jacobian: np.ndarray) -> np.ndarray:
+    """Rows that span the directions in x along which the gradient stays zero, at an event."""
+    _, values, rows = np.linalg.svd(jacobian)
+    return rows[np.append(values, 0) < 1e-7 * max(values[0], 1)]
