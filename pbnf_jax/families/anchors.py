@@ -40,7 +40,7 @@ class Anchors:
         start = search(program, guess)
         raise_on_failure(start.status, lambda code: f"At the first parameter: {code.message}")
         point = newton(program, start.z)
-        slope = np.zeros((len(guess), table.shape[1]))
+        slope: Any = np.zeros((len(guess), table.shape[1]))
         first = Anchor(table[0], point, _first_reference(linearize(point, None)), slope)
 
         # The table starts with the first member in every row, and row 0 is never replaced.

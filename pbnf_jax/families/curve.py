@@ -120,14 +120,21 @@ class Curve:
         gradient exactly. What it misses is rounding, wherever in h that arises.
         """
         _, gradient, jacobian = self.evaluate(x)
-        moves = [0.0]
-        for offset in np.sin(np.arange(1, 4 * len(x) + 1) ** 2).reshape(4, -1):
-            near = x + offset * (1e-4 * length + 8 * _EPS * np.abs(x))
-            _, other, slope = self.evaluate(near)
-            if np.isfinite(np.c_[other, slope]).all():
-                misfit = other - gradient - (jacobian + slope) @ (near - x) / 2
-                moves.append(float(np.linalg.norm(_solve(jacobian, normal, np.append(misfit, 0)))))
-        return _MARGIN * (max(moves) + float(_EPS * np.linalg.norm(x)))
+
+        def misfit(offset: np.ndarray) -> float:
+            _, other, slope = self.evaluate(near := x + offset)
+            if not np.isfinite(np.c_[other, slope]).all():
+                return 0.0
+            missed = other - gradient - (jacobian + slope) @ (near - x) / 2
+            return float(np.linalg.norm(_solve(jacobian, normal, np.append(missed, 0))))
+
+        offsets = np.sin(np.arange(1, 4 * len(x) + 1) ** 2).reshape(4, -1)
+        for reach in (1e-7 * length, 1e-4 * length):
+            measured = max(map(misfit, offsets * (reach + 8 * _EPS * np.abs(x))))
+            # A probe cannot show more rounding than its own length.
+            if measured < 0.05 * reach:
+                break
+        return _MARGIN * (measured + float(_EPS * np.linalg.norm(x)))
 
     def squared_eigenvalues(self, x: np.ndarray) -> np.ndarray:
         """The λ² of the linear flow, each twice. They exist at a Jordan block too."""

@@ -99,10 +99,8 @@ def _walk(family: Family, start: Anchor, target: Array, widths: Array, is_anchor
         step = parameter - here.parameter
         guess = here.point.z + (here.slope * step[None]).sum(axis=1)
         found = iterate(family.at(parameter), guess, _NEWTON_STEPS)
-        both = jax.tree.map(
-            lambda *x: jnp.stack(x), (here.parameter, here.point), (parameter, found)
-        )
-        stride = examine(family, *both, start.point.z)
+        ends = jax.tree.map(lambda *both: jnp.stack(both), here.point, found)
+        stride = examine(family, jnp.stack([here.parameter, parameter]), ends, start.point.z)
 
         short = is_within(_SHORT / 8, step / 8, parameter)  # which admits a few roundings
         recognisable = short | walk.leaping | (stride.change < _MAX_CHANGE)

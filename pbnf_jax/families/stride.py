@@ -60,19 +60,18 @@ def examine(family: Family, parameters: Array, ends: CriticalPoint, origin: Arra
         return (travel[None] - moves) * np.array([[1], [-1]])
 
     # A first round finds the tangents and a second probes their errors. The loop compiles h once.
-    def probe(shifts: Array, turn: Array) -> tuple[Array, tuple[Array, Array]]:
+    def probe(shifts: Array, turn: Array) -> tuple[Array, Array]:
         gradients, slopes = jax.vmap(respond, (0, 0, None, 0))(parameters, ends.z, turn, shifts)
-        return errors_of(predictions(slopes)), (gradients, slopes)
+        return errors_of(predictions(slopes)), jnp.stack([gradients, slopes])
 
-    _, (gradients, slopes) = jax.lax.scan(
-        probe, jnp.zeros_like(ends.z), jnp.stack([step, 0 * step])
-    )
-    moves = predictions(slopes[0])
+    _, rounds = jax.lax.scan(probe, jnp.zeros_like(ends.z), jnp.stack([step, 0 * step]))
+    (gradients, forces), (probed, slopes) = rounds
+    moves = predictions(forces)
     errors = errors_of(moves)
     expected = _apply(ends.hessian, errors)
-    misfits = gradients[1] - gradients[0] - (expected + slopes[1]) / 2
+    misfits = probed - gradients - (expected + slopes) / 2
 
-    error, bend = _size(_apply(roots, errors)), _size(_apply(inverse_roots, slopes[1] - expected))
+    error, bend = _size(_apply(roots, errors)), _size(_apply(inverse_roots, slopes - expected))
     straight = bend <= _STRAIGHT * error
     rounding = ends.uncertainty + _EPS * jnp.abs(origin)[None]
     rounding += jnp.where(straight[:, None], jnp.abs(_apply(inverses, misfits)), 0)
