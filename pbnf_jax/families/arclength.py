@@ -9,6 +9,13 @@ from pbnf_jax.families.curve import Curve, Point
 from pbnf_jax.families.events import Event, Watch
 from pbnf_jax.families.ruler import ruler
 
+REASONS = {
+    "left-interval": "the parameter reached an end of its interval",
+    "closed": "the branch closed on itself",
+    "chart-ended": "no step succeeds, because the chart ends or the function is singular",
+    "max-steps": "it took max_steps steps",
+}
+
 _EPS = np.finfo(float).eps
 _PARAMETER_STEP = 0.02  # the largest, as a share of the interval
 _MAX_CHANGE = 0.05  # of the rates in one step, as shares of the largest

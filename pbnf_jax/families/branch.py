@@ -13,20 +13,14 @@ from pbnf_jax.checks.status import PbnfError, Status, is_concrete, raise_on_fail
 from pbnf_jax.equilibrium.find import search
 from pbnf_jax.equilibrium.implicit import newton
 from pbnf_jax.equilibrium.modes import CENTER, KIND_NAMES
-from pbnf_jax.families.arclength import Course, follow
+from pbnf_jax.families.arclength import REASONS, Course, follow
+from pbnf_jax.families.columns import require_branch
 from pbnf_jax.families.curve import Curve, Point
 from pbnf_jax.families.events import Event, Watch
 from pbnf_jax.families.family import Family, Parameters
 from pbnf_jax.families.sweep import normalize_points
 from pbnf_jax.families.switching import departures
 from pbnf_jax.normalization.form import NormalForm
-
-_REASONS = {
-    "left-interval": "the parameter reached an end of its interval",
-    "closed": "the branch closed on itself",
-    "chart-ended": "no step succeeds, because the chart ends or the function is singular",
-    "max-steps": "it took max_steps steps",
-}
 
 
 class _Job(NamedTuple):
@@ -164,20 +158,20 @@ class Branch:
     def at(self, parameter: float) -> np.ndarray:
         """Every equilibrium of the branch at this parameter, with axes (equilibrium, component)."""
         family, nodes = self._job("at").family, []
-        # Events are added, or a parameter between a turning point and its neighbours would be missed.
+        # Events are added, or a parameter just short of a turning point would be missed.
         for index, point in enumerate(zip(self.parameters, self.z, strict=True)):
             nodes.append((*point, False))
             for event in (event for event in self.events if event.index == index):
                 sides = np.sign(self.parameters[index : index + 2] - event.parameter)
                 nodes.append((event.parameter, event.z, sides[0] == sides[1]))
         found = []
-        for k, (value, z, fold) in enumerate(nodes):
-            after, next_z, next_fold = nodes[min(k + 1, len(nodes) - 1)]
+        for k, (value, z, turn) in enumerate(nodes):
+            after, next_z, next_turn = nodes[min(k + 1, len(nodes) - 1)]
             if value == parameter and not (self.reason == "closed" and k == len(nodes) - 1):
                 found.append(z)
             elif min(value, after) < parameter < max(value, after):
                 t = (parameter - value) / (after - value)
-                t = np.sqrt(t) if fold else 1 - np.sqrt(1 - t) if next_fold else t
+                t = np.sqrt(t) if turn else 1 - np.sqrt(1 - t) if next_turn else t
                 solved = newton(family.at(np.array([parameter], float)), z + t * (next_z - z))
                 raise_on_failure(solved.status)
                 found.append(np.asarray(solved.z))
@@ -222,7 +216,7 @@ class Branch:
         return self._live[0]
 
     def __repr__(self) -> str:
-        lines = [f"Branch of {len(self.z)} points. It stopped because {_REASONS[self.reason]}."]
+        lines = [f"Branch of {len(self.z)} points. It stopped because {REASONS[self.reason]}."]
         for event in self.events:
             name = event.kind + (f" {event.vector}" if event.vector else "")
             lines.append(f"  {event.parameter:<16.10g} {name}")
@@ -234,13 +228,8 @@ _COLUMNS = "parameters", "z", "energy", "frequencies", "eigenvalues", "kinds"
 
 def read_branch(contents: archive.Contents) -> Branch:
     """The inverse of `Branch.save`."""
-    length, n, count = len(contents["z"]), contents["z"].shape[-1], contents["event_kind"].size
-    rows = [(), (n,), (), (n // 2,), (n // 2,), (n // 2,)]
-    contents.require_shapes(
-        {name: (length, *row) for name, row in zip(_COLUMNS, rows, strict=True)}
-    )
-    fields = {"kind": (), "parameter": (), "z": (n,), "error": (), "index": (), "vector": (n // 2,)}
-    contents.require_shapes({f"event_{name}": (count, *row) for name, row in fields.items()})
+    require_branch(contents)
+    fields = "kind", "parameter", "z", "error", "index", "vector"
     events = tuple(
         Event(str(kind), float(at), z, float(error), int(i), tuple(m.tolist()) if m.any() else None)
         for kind, at, z, error, i, m in zip(*(contents[f"event_{f}"] for f in fields), strict=True)

@@ -11,6 +11,8 @@ from pbnf_jax.families.arcs import interpolate, pencil, ratios
 from pbnf_jax.families.curve import Curve, Point
 from pbnf_jax.normalization.terms import terms
 
+KINDS = "fold", "zero-eigenvalue", "hamiltonian-hopf", "resonance"
+
 # The curve is sampled around an event and interpolated, because Newton's method loses half of
 # its digits at a bifurcation itself.
 _NODES = np.array([-1, -0.6, -0.2, 0.2, 0.6, 1])
