@@ -1,20 +1,17 @@
 """Running a batch in chunks, over all cores, devices and processes."""
 
-import itertools
-import os
-import queue
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
 
 from pbnf_jax.checks.memory import require_memory
 from pbnf_jax.families.folder import Folder
+from pbnf_jax.families.workers import share_out
 from pbnf_jax.normalization.transform import Transform
 
-_BLOCKS = 4  # in a chunk, which is the unit of saving and of sharing out
+BLOCKS = 4  # in a chunk, which is the unit of saving and of sharing out
 _QUIET_SECONDS = 3
 
 
@@ -37,46 +34,33 @@ def run_chunks(
     require_memory(count * member_bytes, f"The result of a sweep over {count} members")
     result = jax.tree.map(lambda leaf: _aligned((count, *leaf.shape[1:]), leaf.dtype), sample)
 
-    length = size * _BLOCKS if folder is None else folder.chunk_length(size * _BLOCKS)
+    length = size * BLOCKS if folder is None else folder.chunk_length
     chunks = [range(start, min(start + length, count)) for start in range(0, count, length)]
-    devices = _devices()
-
-    def run(chunk: range) -> int:
-        if folder is not None and (saved := folder.read(chunk)) is not None:
-            _put(result, chunk, saved)
-            return len(chunk)
-        device = devices.get()
-        try:
-            with jax.default_device(device):
-                for start in chunk[::size]:
-                    rows = np.minimum(np.arange(start, start + size), count - 1)
-                    _put(result, range(start, min(start + size, chunk.stop)), solve(rows))
-        finally:
-            devices.put(device)
-        if folder is not None:
-            folder.write(chunk, jax.tree.map(lambda leaf: leaf[chunk.start : chunk.stop], result))
-        return len(chunk)
-
     own = chunks[jax.process_index() :: jax.process_count()]
     hidden = not progress or jax.process_index() > 0
     bar = tqdm(total=sum(map(len, own)), unit="form", delay=_QUIET_SECONDS, disable=hidden)
-    with bar, ThreadPoolExecutor(devices.qsize()) as pool:
-        for finished in pool.map(run, own):
-            bar.update(finished)
+    counting = threading.Lock()
+
+    def compute(chunk: range) -> None:
+        for start in chunk[::size]:
+            rows = np.minimum(np.arange(start, start + size), count - 1)
+            _put(result, range(start, min(start + size, chunk.stop)), solve(rows))
+        if folder is not None:
+            folder.write(chunk, jax.tree.map(lambda leaf: leaf[chunk.start : chunk.stop], result))
+
+    def run(chunk: range) -> None:
+        if folder is not None and (saved := folder.read(chunk)) is not None:
+            _put(result, chunk, saved)
+        else:
+            compute(chunk)
+        with counting:
+            bar.update(len(chunk))
+
+    with bar:
+        share_out(run, own)
     if jax.process_count() > 1:
         _exchange(result, chunks)
     return result
-
-
-def _devices() -> queue.SimpleQueue[Any]:
-    """One ticket for each worker. Small kernels use one core, so CPU workers share a device."""
-    devices, tickets = jax.local_devices(), queue.SimpleQueue[Any]()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = max(len(devices), cores or 1) if devices[0].platform == "cpu" else len(devices)
-    # None stands for the default device: naming it would compile for it a second time.
-    for device in itertools.islice(itertools.cycle([None, *devices[1:]]), workers):
-        tickets.put(device)
-    return tickets
 
 
 def _put(result: Transform, rows: range, part: Transform) -> None:

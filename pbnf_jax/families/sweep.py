@@ -14,9 +14,10 @@ from pbnf_jax.checks.status import PbnfError, is_concrete
 from pbnf_jax.equilibrium.implicit import newton
 from pbnf_jax.equilibrium.newton import CriticalPoint
 from pbnf_jax.families.anchors import Anchors
-from pbnf_jax.families.chunks import run_chunks
+from pbnf_jax.families.chunks import BLOCKS, run_chunks
 from pbnf_jax.families.family import Family, Parameters
 from pbnf_jax.families.folder import Folder
+from pbnf_jax.families.job import Job
 from pbnf_jax.normalization.form import NormalForm
 from pbnf_jax.normalization.resonance import Resonances, chosen_resonances
 from pbnf_jax.normalization.solve import memory_estimate, normalize_at, require_room
@@ -78,15 +79,16 @@ def sweep(
         _normalize_block.prepare(family, ends.parameter, ends.point, ends.reference, rule, order)
     anchors.lay()
 
-    def solve(targets: Any) -> Transform:
+    def solve(targets: Any, degree: int = order) -> Transform:
         ends = anchors.solve(targets)
-        return _normalize_block(family, targets, ends.point, ends.reference, rule, order)
+        kept = rule if degree == order else chosen_resonances((), terms(z.size // 2, degree))
+        return _normalize_block(family, targets, ends.point, ends.reference, kept, degree)
 
     if plain:
         store = None
         if folder is not None:
-            sample = np.linspace(0, len(table) - 1, _LARGEST_BLOCK).astype(int)
-            store = Folder(folder, table, rule.lattice, solve(table[sample[-size:]]))
+            job = Job(family, z, table, rule.lattice, order, size, solve)
+            store = Folder(folder, job, BLOCKS * size)
         transform = run_chunks(lambda rows: solve(table[rows]), len(table), size, store, progress)
     elif folder is not None:
         raise PbnfError("A sweep under jit, vmap or grad cannot use a folder. Leave folder out.")

@@ -1,0 +1,107 @@
+"""What a sweep computes, and how saved results are recognised as its own."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from pbnf_jax.checks.status import Status
+from pbnf_jax.families.family import Family
+from pbnf_jax.normalization.terms import terms
+from pbnf_jax.normalization.transform import Transform
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Job:
+    """A sweep whose anchors are laid.
+
+    Attributes:
+        family: the Hamiltonians.
+        guess: which chooses the branch.
+        parameters: axes (member, component).
+        lattice: the chosen resonances.
+        order: of the forms.
+        size: the number of members in a block.
+        solve: from one block of parameters, and an order, to their transforms.
+    """
+
+    family: Family
+    guess: Any
+    parameters: np.ndarray
+    lattice: np.ndarray
+    order: int
+    size: int
+    solve: Callable[[np.ndarray, int], Transform]
+
+    def identity(self) -> str:
+        """A digest of all that the results depend on: h's operations and numbers, and the rest.
+
+        It also changes when h is only written differently, or JAX prints it differently.
+        """
+        program = self.family.at(self.parameters[0])
+        # The derivatives are included for the sake of any custom rules.
+        text = jax.make_jaxpr(lambda program, z: program.value_and_grad(z))(program, self.guess)
+        constants = [*program.graph.constants.values(), *text.consts, *jax.tree.leaves(program)]
+        return digest(
+            [str(text), *constants, self.guess, self.parameters, self.lattice, self.order]
+        )
+
+    def compute(self, rows: np.ndarray, order: int) -> Transform:
+        """The transforms of any number of members."""
+        blocks = np.resize(rows, (-(-len(rows) // self.size), self.size))
+        parts = jax.device_get([self.solve(self.parameters[block], order) for block in blocks])
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *parts)
+
+
+def digest(arrays: Iterable[Any]) -> str:
+    """A hash of the arrays' types, shapes and bytes."""
+    total = hashlib.sha256()
+    for array in map(np.asarray, arrays):
+        total.update(f"{array.dtype.str}{array.shape}".encode() + array.tobytes())
+    return total.hexdigest()
+
+
+def contradicts(saved: Transform, fresh: Transform) -> bool:
+    """Whether members that succeeded in both batches differ by far more than rounding."""
+    both = (saved.status == Status.OK) & (fresh.status == Status.OK)
+    if not both.any():
+        return False
+    saved, fresh = jax.tree.map(lambda leaf: leaf[both], (saved, fresh))
+    # A value may be nothing but rounding, so each is also measured by the form's own sizes.
+    reach = np.abs(fresh.matrix).max() * fresh.scales.max()
+    energy = np.abs(fresh.frequencies).max() * fresh.scales.max() ** 2
+    tests = (
+        ("frequencies", 0, 1e-8),
+        ("z", reach, 1e-6),
+        ("energy", energy, 1e-9),
+        ("folded", energy, 1e-5),
+    )
+    for name, floor, tolerance in tests:
+        old, new = getattr(saved, name), getattr(fresh, name)
+        if not np.abs(old - new).max() <= tolerance * max(np.abs(new).max(), floor):
+            return True
+    return False
+
+
+def reproduces(saved: Transform, fresh: Transform) -> bool:
+    """Whether every member is the same to rounding, up to the order of ``fresh``."""
+    if (saved.status != fresh.status).any() or (saved.kind_codes != fresh.kind_codes)[
+        fresh.status == Status.OK
+    ].any():
+        return False
+    degrees = terms(fresh.frequencies.shape[1], saved.order).degrees
+    tests: list[tuple[str, Any, float]] = [
+        (name, ..., 1e-11) for name in ("z", "energy", "frequencies", "matrix")
+    ]
+    tests += [("folded", degrees == k, 1e-8) for k in range(3, fresh.order + 1)]
+    for name, columns, tolerance in tests:
+        old, new = (
+            getattr(each, name).reshape(len(each.z), -1)[:, columns] for each in (saved, fresh)
+        )
+        close = np.abs(old - new) <= tolerance * np.abs(new).max(axis=1, keepdims=True)
+        if not close[fresh.status == Status.OK].all():
+            return False
+    return True
