@@ -17,6 +17,7 @@ from pbnf_jax.equilibrium.diagonalize import Spectrum, real_matrix
 from pbnf_jax.equilibrium.find import search
 from pbnf_jax.equilibrium.implicit import newton
 from pbnf_jax.equilibrium.linearize import linearize
+from pbnf_jax.equilibrium.newton import CriticalPoint
 from pbnf_jax.families.family import Family
 from pbnf_jax.families.homotopy import Anchor, walk_all
 
@@ -35,20 +36,17 @@ class Anchors:
     """
 
     def __init__(self, family: Family, guess: Array, table: Any, size: int) -> None:
-        self._family, guess, table = _detached((family, guess, table))
-        program = self._family.at(table[0])
-        start = search(program, guess)
-        raise_on_failure(start.status, lambda code: f"At the first parameter: {code.message}")
-        point = newton(program, start.z)
-        slope: Any = np.zeros((len(guess), table.shape[1]))
-        first = Anchor(table[0], point, _first_reference(linearize(point, None)), slope)
-
-        # The table starts with the first member in every row, and row 0 is never replaced.
+        self._family, self._guess, table = _detached((family, guess, table))
+        self._first = table[0]
+        # Row 0 of the table is kept for the first member.
         self._slots = np.arange(1, 1 + -(-_ANCHORS // size) * size).reshape(-1, size)
-        rows, xp = self._slots.size + 1, array_module(first)
-        self._table = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (rows, *leaf.shape)), first)
-        self._unkept = np.full(size, rows)
+        self._unkept = np.full(size, self._slots.size + 1)
         self._widths, self._targets = _spread(table, self._slots.shape)
+
+        # Until it is solved, the guess stands in for it, as a point of which nothing is known.
+        n = len(guess)
+        unknown: Any = np.float64(0), np.zeros((n, n)), np.zeros(n), np.True_, np.int32(Status.OK)
+        self._begin(CriticalPoint(self._guess, *unknown), np.eye(n))
 
     def prepare(self) -> Anchor:
         """Compile in the background, and give the shapes of a block's solutions."""
@@ -56,7 +54,9 @@ class Anchors:
         return _walk_all.prepare(*inputs)[1]
 
     def lay(self) -> None:
-        """Solve the anchors."""
+        """Solve the first member, and then the anchors."""
+        point = self._first_point()
+        self._begin(point, _first_reference(linearize(point, None)))
         blocks = [self._targets, self._slots]
         if not is_plain(self._family, self._table):
             blocks = [block.reshape(1, -1, *block.shape[2:]) for block in blocks]
@@ -69,6 +69,26 @@ class Anchors:
         """The equilibria at one block of parameters."""
         inputs = self._family, self._table, self._widths, _detached(targets), self._unkept
         return _walk_all(*inputs)[1]
+
+    def _begin(self, point: CriticalPoint, reference: Any) -> None:
+        """Fill every row of the table with this point at the first parameter."""
+        slope: Any = np.zeros((len(point.z), len(self._first)))
+        first = Anchor(self._first, point, reference, slope)
+        rows, xp = self._slots.size + 1, array_module(first)
+        self._table = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (rows, *leaf.shape)), first)
+
+    def _first_point(self) -> CriticalPoint:
+        """From a good guess, a walk of no length finds it, and no search need be compiled."""
+        if is_plain(self._family, self._table):
+            points = jax.device_get(
+                self.solve(np.resize(self._first, self._targets[0].shape)).point
+            )
+            if points.status[0] == Status.OK and not points.degenerate[0]:
+                return jax.tree.map(lambda leaf: leaf[0], points)
+        program = self._family.at(self._first)
+        start = search(program, self._guess)
+        raise_on_failure(start.status, lambda code: f"At the first parameter: {code.message}")
+        return newton(program, start.z)
 
 
 def _detached(tree: Any) -> Any:

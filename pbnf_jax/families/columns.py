@@ -7,21 +7,21 @@ from pbnf_jax.equilibrium.modes import KIND_NAMES
 from pbnf_jax.families.arclength import REASONS
 from pbnf_jax.families.events import KINDS
 
-# Each array's type, and its axes: points, events, coordinates and modes.
+# NumPy's letter for each array's type, and its axes: points, events, coordinates and modes.
 _LAYOUT = {
-    "parameters": (np.float64, "p"),
-    "z": (np.float64, "pc"),
-    "energy": (np.float64, "p"),
-    "frequencies": (np.float64, "pm"),
-    "eigenvalues": (np.complex128, "pm"),
-    "kinds": (np.str_, "pm"),
-    "reason": (np.str_, ""),
-    "event_kind": (np.str_, "e"),
-    "event_parameter": (np.float64, "e"),
-    "event_z": (np.float64, "ec"),
-    "event_error": (np.float64, "e"),
-    "event_index": (np.signedinteger, "e"),
-    "event_vector": (np.signedinteger, "em"),
+    "parameters": ("f", "p"),
+    "z": ("f", "pc"),
+    "energy": ("f", "p"),
+    "frequencies": ("f", "pm"),
+    "eigenvalues": ("c", "pm"),
+    "kinds": ("U", "pm"),
+    "reason": ("U", ""),
+    "event_kind": ("U", "e"),
+    "event_parameter": ("f", "e"),
+    "event_z": ("f", "ec"),
+    "event_error": ("f", "e"),
+    "event_index": ("i", "e"),
+    "event_vector": ("i", "em"),
 }
 
 
@@ -33,8 +33,9 @@ def require_branch(contents: Contents) -> None:
     axes = {"p": shape[0], "c": shape[1], "m": shape[1] // 2, "e": contents["event_kind"].size}
     for name, (dtype, letters) in _LAYOUT.items():
         contents.require_shapes({name: tuple(axes[letter] for letter in letters)})
-        if not np.issubdtype(contents[name].dtype, dtype):
-            raise contents.damaged(f"{name!r} has type {contents[name].dtype}")
+        contents.require_types({name: dtype})
+    if contents["eigenvalues"].dtype != np.complex128:
+        raise contents.damaged("its eigenvalues are not in double precision")
 
     kinds, index = contents["kinds"], contents["event_index"]
     known, focus = kinds != "unknown", kinds == "focus-focus"

@@ -104,7 +104,7 @@ class Curve:
                 return None
             step = -_solve(jacobian, normal, np.append(gradient, normal @ (x - guess)))
             size = float(np.linalg.norm(step))
-            if size <= 1e-10 * length:
+            if size <= 1e-8 * length:
                 # Least squares also stands still where no step could remove the gradient.
                 left = np.abs(gradient + jacobian @ step)
                 return x + step if (left <= 1e-10 * np.abs(jacobian).max()).all() else None

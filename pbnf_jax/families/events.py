@@ -1,6 +1,7 @@
 """Detecting and locating the special points within one step of a continuation."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -159,6 +160,7 @@ def _locate(
 def _root(function: Callable[[float], float], low: float, high: float) -> float | None:
     from scipy.optimize import brentq
 
+    function = functools.cache(function)
     if not function(low) * function(high) <= 0:
         return None
     return brentq(function, low, high, xtol=1e-10 * (high - low))

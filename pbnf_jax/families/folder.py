@@ -110,10 +110,7 @@ class Folder:
         if not _equal(contents["order"], self._job.order):
             raise contents.damaged("its order is not the job's")
         contents.require_shapes({"z": (count, len(self._job.guess)), "status": (count,)})
-        transform = Transform.from_arrays(contents)
-        if any(leaf.dtype.kind not in "bif" for leaf in jax.tree.leaves(transform)):
-            raise contents.damaged("an array does not hold real numbers")
-        return transform
+        return Transform.from_arrays(contents)
 
     def _sealed(self, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         named = {**arrays, "identity": np.array(self._identity)}

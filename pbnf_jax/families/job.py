@@ -10,6 +10,7 @@ import numpy as np
 
 from pbnf_jax.checks.status import Status
 from pbnf_jax.families.family import Family
+from pbnf_jax.jet.program import Program
 from pbnf_jax.normalization.terms import terms
 from pbnf_jax.normalization.transform import Transform
 
@@ -39,15 +40,13 @@ class Job:
     def identity(self) -> str:
         """A digest of all that the results depend on: h's operations and numbers, and the rest.
 
-        It also changes when h is only written differently, or JAX prints it differently.
+        It also changes when h is only written differently, or JAX compiles it differently.
         """
         program = self.family.at(self.parameters[0])
-        # The derivatives are included for the sake of any custom rules.
-        text = jax.make_jaxpr(lambda program, z: program.value_and_grad(z))(program, self.guess)
-        constants = [*program.graph.constants.values(), *text.consts, *jax.tree.leaves(program)]
-        return digest(
-            [str(text), *constants, self.guess, self.parameters, self.lattice, self.order]
-        )
+        # The gradient is included for the sake of any custom rule. The text holds the constants.
+        code = jax.jit(Program.value_and_grad).lower(program, self.guess).as_text()
+        inputs = self.guess, self.parameters, self.lattice, self.order
+        return digest([code.encode(), *jax.tree.leaves(program), *inputs])
 
     def compute(self, rows: np.ndarray, order: int) -> Transform:
         """The transforms of any number of members."""

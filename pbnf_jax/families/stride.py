@@ -23,8 +23,9 @@ from pbnf_jax.equilibrium.newton import CriticalPoint, equilibrate
 from pbnf_jax.families.family import Family
 
 _EPS = np.finfo(float).eps
-_MAX_BEND = 0.3  # relative change of the curvatures over a prediction's error, or over a step
-_STRAIGHT = 1e-5  # with less bend than this, any misfit of the gradient is rounding
+_MAX_BEND = 0.3  # relative change of the curvatures over a step
+_MAX_MISFIT = 0.1  # of the gradient from its linear part, over a prediction's error
+_FAR = 1000  # if the gradient is linear this many times further, its misfit is rounding
 _MARGIN = 4  # over an estimate of rounding
 
 
@@ -43,43 +44,33 @@ def examine(family: Family, parameters: Array, ends: CriticalPoint, origin: Arra
     scales, roots, inverse_roots, inverses = jax.vmap(_factor)(ends.hessian)
     travel, step = ends.z[1] - ends.z[0], parameters[1] - parameters[0]
 
-    def respond(parameter: Array, z: Array, turn: Array, shift: Array) -> tuple[Array, Array]:
-        """The gradient at z + shift, and its derivative along (turn, shift)."""
-        return jax.jvp(
-            lambda parameter, z: family.at(parameter).value_and_grad(z)[1],
-            (parameter, z + shift),
-            (turn, shift),
-        )
+    def respond(parameter: Array, z: Array) -> tuple[Array, Array]:
+        """The gradient, and its linear change over the parameter's step."""
+        return jax.jvp(lambda at: family.at(at).value_and_grad(z)[1], (parameter,), (step,))
 
-    def predictions(forces: Array) -> Array:
-        """A degenerate end has no tangent, and borrows that of the other."""
-        moves = -_apply(inverses, forces)
-        return jnp.where(ends.degenerate[:, None], moves[::-1], moves)
+    def probe(moves: Array, reach: Array) -> tuple[Array, Array]:
+        """The gradients at a multiple of the errors. At the ends themselves, the moves too."""
+        shifts = reach * (travel[None] - moves)
+        gradients, forces = jax.vmap(respond)(parameters, ends.z + shifts)
+        tangents = -_apply(inverses, forces)
+        # A degenerate end has no tangent, and borrows that of the other.
+        tangents = jnp.where(ends.degenerate[:, None], tangents[::-1], tangents)
+        return jnp.where(reach == 0, tangents, moves), gradients - _apply(ends.hessian, shifts)
 
-    def errors_of(moves: Array) -> Array:
-        return (travel[None] - moves) * np.array([[1], [-1]])
+    # The loop compiles h only once.
+    moves, (own, near, far) = jax.lax.scan(probe, 0 * ends.z, np.array([0.0, 1, _FAR]))
+    error = _size(_apply(roots, travel[None] - moves))
+    straight = _size(_apply(inverse_roots, far - own)) <= 0.01 * _FAR * error
+    noise = _apply(jnp.abs(inverse_roots), _EPS * _apply(jnp.abs(ends.hessian), jnp.abs(ends.z)))
+    misfit = _size(_apply(inverse_roots, near - own))
+    linear = straight | (misfit <= _MAX_MISFIT * error + _MARGIN * _size(noise))
+    linear |= _size((travel[None] - moves) / scales) <= 2 * _size(ends.uncertainty / scales)
 
-    # A first round finds the tangents and a second probes their errors. The loop compiles h once.
-    def probe(shifts: Array, turn: Array) -> tuple[Array, Array]:
-        gradients, slopes = jax.vmap(respond, (0, 0, None, 0))(parameters, ends.z, turn, shifts)
-        return errors_of(predictions(slopes)), jnp.stack([gradients, slopes])
-
-    _, rounds = jax.lax.scan(probe, jnp.zeros_like(ends.z), jnp.stack([step, 0 * step]))
-    (gradients, forces), (probed, slopes) = rounds
-    moves = predictions(forces)
-    errors = errors_of(moves)
-    expected = _apply(ends.hessian, errors)
-    misfits = probed - gradients - (expected + slopes) / 2
-
-    error, bend = _size(_apply(roots, errors)), _size(_apply(inverse_roots, slopes - expected))
-    straight = bend <= _STRAIGHT * error
     rounding = ends.uncertainty + _EPS * jnp.abs(origin)[None]
-    rounding += jnp.where(straight[:, None], jnp.abs(_apply(inverses, misfits)), 0)
+    rounding += jnp.where(straight[:, None], jnp.abs(_apply(inverses, near - own)), 0)
     # A parameter that is rounded moves the point along the branch.
     share = jnp.where(step != 0, jnp.abs(parameters[1] / step), np.inf).min()
     rounding += jnp.where(share < np.inf, _EPS * share, 0) * jnp.abs(moves)
-    allowed = _MAX_BEND / 3 * error + _MARGIN * _size(_apply(jnp.abs(roots), rounding))
-    linear = (bend <= _MAX_BEND * error) & (_size(_apply(inverse_roots, misfits)) <= allowed)
 
     difference, scale = ends.hessian[1] - ends.hessian[0], scales[0]
     defect = travel - moves.mean(axis=0)
