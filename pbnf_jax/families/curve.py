@@ -67,22 +67,28 @@ class Curve:
         unit = cls(family, np.append(scale, span), 1.0)
         x = y / unit.sizes
         hessian, push = np.split(unit.evaluate(x)[2], [-1], axis=1)
-        # If h is quadratic, any length serves that is not far below z or its motion.
-        pull = unit.evaluate(x + np.eye(len(x))[-1])[1]
-        lengths = np.array([np.linalg.norm(vector) for vector in (push, pull, x[:-1])])
-        length = fallback = lengths[np.isfinite(lengths)].max() or 1.0
         direction = np.append(np.sin(np.arange(1, len(y)) ** 2), 0)
+
+        def change(length: float) -> float:
+            return float(np.abs(unit.evaluate(x + length * direction)[2][:, :-1] - hessian).max())
+
+        motion, place = float(np.linalg.norm(push)), float(np.linalg.norm(x[:-1]))
+        length = motion or place or 1.0
         for _ in range(40):
-            change = np.abs(unit.evaluate(x + length * direction)[2][:, :-1] - hessian).max()
-            if 0.1 < change < 1:
+            changed = change(length)
+            if not 0.1 < changed < 1:
+                factor = np.sqrt(0.3 / max(changed, 1e-99)) if changed < np.inf else 0
+                length *= np.clip(factor, 0.1, 100)
+            elif change(length / 10) < changed / 2:
                 break
-            length *= (
-                np.clip(np.sqrt(0.3 / max(change, 1e-99)), 0.1, 100) if change < np.inf else 0.1
-            )
+            else:  # Far from a well the Hessian has stopped changing.
+                length /= 100
         else:
-            length = fallback
+            # For a quadratic h, any length serves that is not far below z or its motion.
+            pull = np.linalg.norm(unit.evaluate(x + np.eye(len(x))[-1])[1])
+            length = max(motion, place, float(pull) if pull < np.inf else 0) or 1.0
         # Beside a bifurcation that distance may be little more than the rounding of z.
-        length = max(length, 1e-6 * lengths[-1])
+        length = max(length, 1e-6 * place)
         return cls(family, 2 ** np.round(np.log2(np.append(length * scale, span))), length**2)
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

@@ -18,6 +18,7 @@ KINDS = "fold", "zero-eigenvalue", "hamiltonian-hopf", "resonance"
 # its digits at a bifurcation itself.
 _NODES = np.array([-1, -0.6, -0.2, 0.2, 0.6, 1])
 _STENCIL = 2e-3
+_LOCATED = 1e-9  # an error below this needs no finer stencil
 _SAME = 1e-7  # events this close along the curve are one
 _PERSISTENT = 1e-9
 
@@ -65,9 +66,13 @@ class Watch:
         """The events from a to b, in order, or None if the step is too long to resolve them."""
         curve = a.curve
         tests: list[tuple[str, Locator, np.ndarray | None]] = []
-        if _turns(a, b):
-            tests.append(("zero-eigenvalue", _turning_point, None))
-        tests += [("zero-eigenvalue", _zero(curve, t), None) for t in _singular_fractions(a, b)]
+        # At a fold the Hessian is singular too, but not the bordered Jacobian.
+        turns, fractions = _turns(a, b), _singular_fractions(a, b)
+        if turns and (ratios(a, b).real > 0).all():
+            tests.append(("fold", _turning_point, None))
+        else:
+            tests += [("zero-eigenvalue", _turning_point, None)] * turns
+            tests += [("zero-eigenvalue", _zero(curve, t), None) for t in fractions]
         tests += [("hamiltonian-hopf", _hopf(curve, center), None) for center in _collisions(a, b)]
         tests += [("resonance", _resonance(curve, a, m), m) for m in self._crossed(a, b)]
 
@@ -84,8 +89,6 @@ class Watch:
                     return None  # the modes left the axis and came back within the step
                 placed = vector[np.argsort(point.places)]
                 standard = max(tuple(placed.tolist()), tuple((-placed).tolist()))
-            elif locator is _turning_point and (ratios(a, b).real > 0).all():
-                kind = "fold"
             y = x * curve.sizes
             found[distance] = Event(
                 kind, float(y[-1]), y[:-1], float(error * curve.sizes[-1]), index, standard
@@ -138,10 +141,26 @@ def _locate(
     center = locator(rough, 0, length)
     if center is None:
         return None
-    width = min(_STENCIL, 4 * length)
-    samples = [curve.correct(rough(center + width * node), chord, width) for node in _NODES]
+    best = center, rough(center), length
+    # The curve may have features that are finer than the first stencil.
+    for width in min(_STENCIL, 4 * length) / 4.0 ** np.arange(4):
+        samples = [curve.correct(rough(best[0] + width * node), chord, width) for node in _NODES]
+        if (refined := _refine(samples, best[0], width, locator)) is None:
+            continue
+        if refined[2] > best[2] and best[2] < length:
+            break
+        best = refined
+        if best[2] < _LOCATED:
+            break
+    return best
 
-    def refine(chosen: slice) -> tuple[float, np.ndarray] | None:
+
+def _refine(
+    samples: list[np.ndarray | None], center: float, width: float, locator: Locator
+) -> tuple[float, np.ndarray, float] | None:
+    """The event on a polynomial through the samples. One of lower degree shows its error."""
+
+    def on_fit(chosen: slice) -> tuple[float, np.ndarray] | None:
         fit = polynomial.polyfit(_NODES[chosen], np.array(samples[chosen]), len(_NODES[chosen]) - 1)
 
         def path(s: float) -> np.ndarray:
@@ -150,11 +169,12 @@ def _locate(
         s = locator(path, center - width, center + width)
         return None if s is None else (s, path(s))
 
-    if all(sample is not None for sample in samples):
-        fine, coarse = refine(slice(None)), refine(slice(1, -1))
-        if fine and coarse:
-            return *fine, abs(fine[1][-1] - coarse[1][-1]) + 1e-12 * (1 + abs(fine[1][-1]))
-    return center, rough(center), length
+    if any(sample is None for sample in samples):
+        return None
+    fine, coarse = on_fit(slice(None)), on_fit(slice(1, -1))
+    if not (fine and coarse):
+        return None
+    return *fine, abs(fine[1][-1] - coarse[1][-1]) + 1e-12 * (1 + abs(fine[1][-1]))
 
 
 def _root(function: Callable[[float], float], low: float, high: float) -> float | None:

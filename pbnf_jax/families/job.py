@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 
 from pbnf_jax.checks.status import Status
 from pbnf_jax.families.family import Family
+from pbnf_jax.jet.graph import Graph, from_jaxpr, is_jaxpr
 from pbnf_jax.jet.program import Program
 from pbnf_jax.normalization.terms import terms
 from pbnf_jax.normalization.transform import Transform
@@ -43,16 +44,25 @@ class Job:
         It also changes when h is only written differently, or JAX compiles it differently.
         """
         program = self.family.at(self.parameters[0])
-        # The gradient is included for the sake of any custom rule. The text holds the constants.
+        # The gradient is included for the sake of any custom rule.
         code = jax.jit(Program.value_and_grad).lower(program, self.guess).as_text()
         inputs = self.guess, self.parameters, self.lattice, self.order
-        return digest([code.encode(), *jax.tree.leaves(program), *inputs])
+        return digest(
+            [code.encode(), *_constants(program.graph), *jax.tree.leaves(program), *inputs]
+        )
 
     def compute(self, rows: np.ndarray, order: int) -> Transform:
         """The transforms of any number of members."""
         blocks = np.resize(rows, (-(-len(rows) // self.size), self.size))
         parts = jax.device_get([self.solve(self.parameters[block], order) for block in blocks])
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *parts)
+
+
+def _constants(graph: Graph) -> Iterator[Any]:
+    """The arrays within a graph and its loops and branches, which lowered code may leave out."""
+    yield from graph.constants.values()
+    for body in filter(is_jaxpr, jax.tree.leaves([step.params for step in graph.steps])):
+        yield from _constants(from_jaxpr(body))
 
 
 def digest(arrays: Iterable[Any]) -> str:
