@@ -35,6 +35,11 @@ def ratios(a: Point | _End, b: Point | _End) -> np.ndarray:
     return pencil(after / sizes, before / sizes)
 
 
+def is_steady(a: Point | _End, b: Point | _End) -> bool:
+    """Whether the arc is short beside its distance from any singular point."""
+    return bool((np.abs(ratios(a, b) - 1) <= _MAX_BEND).all())
+
+
 def pencil(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The numbers r for which a - r b is singular."""
     from scipy.linalg import eigvals  # slow to import
@@ -56,7 +61,7 @@ def is_joined(curve: Curve, a: Point | _End, b: Point | _End) -> bool:
     length = float(np.linalg.norm(chord))
     if length < MIN_STEP or not a.tangent @ b.tangent >= np.cos(MAX_TURN):
         return False
-    if (np.abs(ratios(a, b) - 1) <= _MAX_BEND).all():
+    if is_steady(a, b):
         return True
     normal, mean = chord / length, (a.tangent + b.tangent) / 2
     defect = np.linalg.norm(chord - mean * length / (mean @ normal))

@@ -41,9 +41,8 @@ class _Job(NamedTuple):
         for before, now in itertools.pairwise(eigenvalues):
             flipped = (now.real != 0) & (before.imag * now.imag < 0)
             now[flipped] = now[flipped].conj()
-        for bound in self.course.bounds:  # the last point may be a rounding short of its end
-            if abs(y[-1, -1] - bound) <= 1e-14 * max(abs(bound), points[-1].curve.sizes[-1]):
-                y[-1, -1] = bound
+        if reason == "left-interval":  # the last point may be a rounding short of its end
+            y[-1, -1] = min(self.course.bounds, key=lambda bound: abs(bound - y[-1, -1]))
         return Branch(
             parameters=y[:, -1],
             z=y[:, :-1],

@@ -140,7 +140,7 @@ class Curve:
             # A probe cannot show more rounding than its own length.
             if measured < 0.05 * reach:
                 break
-        return _MARGIN * (measured + float(_EPS * np.linalg.norm(x)))
+        return _MARGIN * (measured + float(_EPS * (1 + np.linalg.norm(x))))
 
     def squared_eigenvalues(self, x: np.ndarray) -> np.ndarray:
         """The λ² of the linear flow, each twice. They exist at a Jordan block too."""

@@ -2,13 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.polynomial import polynomial
 
 from pbnf_jax.equilibrium.modes import CENTER, FOCUS
-from pbnf_jax.families.arcs import interpolate, pencil, ratios
+from pbnf_jax.families.arcs import interpolate, is_steady, pencil, ratios
 from pbnf_jax.families.curve import Curve, Point
 from pbnf_jax.normalization.terms import terms
 
@@ -18,7 +18,7 @@ KINDS = "fold", "zero-eigenvalue", "hamiltonian-hopf", "resonance"
 # its digits at a bifurcation itself.
 _NODES = np.array([-1, -0.6, -0.2, 0.2, 0.6, 1])
 _STENCIL = 2e-3
-_LOCATED = 1e-9  # an error below this needs no finer stencil
+_LOCATED = 1e-7  # an error below this share of its stencil needs no finer one
 _SAME = 1e-7  # events this close along the curve are one
 _PERSISTENT = 1e-9
 
@@ -69,6 +69,8 @@ class Watch:
         # At a fold the Hessian is singular too, but not the bordered Jacobian.
         turns, fractions = _turns(a, b), _singular_fractions(a, b)
         if turns and (ratios(a, b).real > 0).all():
+            if not is_steady(a, b):
+                return None
             tests.append(("fold", _turning_point, None))
         else:
             tests += [("zero-eigenvalue", _turning_point, None)] * turns
@@ -78,9 +80,9 @@ class Watch:
 
         found: dict[float, Event] = {}
         for kind, locator, vector in tests:
-            located = _locate(curve, a, b, locator)
+            located = _locate(curve, a, b, locator, found)
             # A resonance can also be the echo of a lower one, or of a frequency passing zero.
-            if located is None or any(abs(located[0] - other) < _SAME for other in found):
+            if located is None or _is_among(located[0], found):
                 continue
             distance, x, error = located
             point, standard = curve.point(x, a.tangent, a.matrix), None
@@ -128,10 +130,14 @@ def _collisions(a: Point, b: Point) -> list[float]:
     return centers
 
 
+def _is_among(distance: float, others: Iterable[float]) -> bool:
+    return any(abs(distance - other) < _SAME for other in others)
+
+
 def _locate(
-    curve: Curve, a: Point, b: Point, locator: Locator
+    curve: Curve, a: Point, b: Point, locator: Locator, known: Iterable[float]
 ) -> tuple[float, np.ndarray, float] | None:
-    """The event's distance along the chord, its x, and the error of its parameter."""
+    """The event's distance along the chord, its x, and the error of its parameter, if it is new."""
     length = float(np.linalg.norm(b.x - a.x))
     chord = (b.x - a.x) / length
 
@@ -139,7 +145,7 @@ def _locate(
         return interpolate(a, b, s / length)
 
     center = locator(rough, 0, length)
-    if center is None:
+    if center is None or _is_among(center, known):
         return None
     best = center, rough(center), length
     # The curve may have features that are finer than the first stencil.
@@ -150,7 +156,7 @@ def _locate(
         if refined[2] > best[2] and best[2] < length:
             break
         best = refined
-        if best[2] < _LOCATED:
+        if best[2] < _LOCATED * width:
             break
     return best
 
