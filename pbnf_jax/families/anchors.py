@@ -35,6 +35,8 @@ class Anchors:
         size: the number of members in a block.
     """
 
+    _table: Anchor
+
     def __init__(self, family: Family, guess: Array, table: Any, size: int) -> None:
         self._family, self._guess, table = _detached((family, guess, table))
         self._first = table[0]

@@ -119,17 +119,15 @@ def _walk(family: Family, start: Anchor, target: Array, widths: Array, is_anchor
             lambda state: (jnp.bool(False), followed_matrix(state[1], diagonalize(found.hessian))),
             (good & (is_anchor | ~last), here.reference),
         )
-        slopes = (
-            stride.moves[:, :, None] * (step / widths**2 / ((step / widths) ** 2).sum())[None, None]
-        )
+        dual = step / widths**2 / ((step / widths) ** 2).sum()  # dual @ step = 1
+        slopes = stride.moves[:, :, None] * dual[None, None]
         slopes = jnp.where(jnp.isfinite(slopes), slopes, here.slope[None])
         slopes = slopes.at[0].multiply(~here.point.degenerate)
         forward = Anchor(parameter, found, reference, slopes[1])
+        back = here._replace(slope=slopes[0])
         onward = jnp.where(last, 0, 1.5 * share / (1 - share))
         return _Walk(
-            jax.tree.map(
-                lambda a, b: jnp.where(good, a, b), forward, here._replace(slope=slopes[0])
-            ),
+            here=jax.tree.map(lambda a, b: jnp.where(good, a, b), forward, back),
             share=jnp.minimum(jnp.where(good, onward, share * jnp.where(leap, 2, 1 / 3)), 1),
             tries=walk.tries + 1,
             leaps=walk.leaps + leap,

@@ -97,20 +97,18 @@ def contradicts(saved: Transform, fresh: Transform) -> bool:
 
 def reproduces(saved: Transform, fresh: Transform) -> bool:
     """Whether every member is the same to rounding, up to the order of ``fresh``."""
-    if (saved.status != fresh.status).any() or (saved.kind_codes != fresh.kind_codes)[
-        fresh.status == Status.OK
-    ].any():
+    ok = fresh.status == Status.OK
+    if (saved.status != fresh.status).any() or (saved.kind_codes != fresh.kind_codes)[ok].any():
         return False
     degrees = terms(fresh.frequencies.shape[1], saved.order).degrees
-    tests: list[tuple[str, Any, float]] = [
-        (name, ..., 1e-11) for name in ("z", "energy", "frequencies", "matrix")
-    ]
+    linear = "z", "energy", "frequencies", "matrix"
+    tests: list[tuple[str, Any, float]] = [(name, ..., 1e-11) for name in linear]
     tests += [("folded", degrees == k, 1e-8) for k in range(3, fresh.order + 1)]
     for name, columns, tolerance in tests:
         old, new = (
             getattr(each, name).reshape(len(each.z), -1)[:, columns] for each in (saved, fresh)
         )
         close = np.abs(old - new) <= tolerance * np.abs(new).max(axis=1, keepdims=True)
-        if not close[fresh.status == Status.OK].all():
+        if not close[ok].all():
             return False
     return True

@@ -58,7 +58,8 @@ def examine(family: Family, parameters: Array, ends: CriticalPoint, origin: Arra
         return jnp.where(reach == 0, tangents, moves), gradients - _apply(ends.hessian, shifts)
 
     # The loop compiles h only once.
-    moves, (own, near, far) = jax.lax.scan(probe, 0 * ends.z, np.array([0.0, 1, _FAR]))
+    moves, residuals = jax.lax.scan(probe, 0 * ends.z, jnp.array([0.0, 1, _FAR]))
+    own, near, far = residuals
     error = _size(_apply(roots, travel[None] - moves))
     straight = _size(_apply(inverse_roots, far - own)) <= 0.01 * _FAR * error
     noise = _apply(jnp.abs(inverse_roots), _EPS * _apply(jnp.abs(ends.hessian), jnp.abs(ends.z)))
