@@ -1,4 +1,6 @@
 import os
+import shutil
+import tempfile
 from importlib.metadata import version
 
 # The suite's time is all compilation, so it takes XLA's quickest route. The command's test, the
@@ -9,6 +11,9 @@ if version("jaxlib").startswith("0.10."):
 os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 os.environ["MPLBACKEND"] = "Agg"
+# The workers share one cache of their own, which starts empty.
+OWN_CACHE = None if "PBNF_CACHE_DIR" in os.environ else tempfile.mkdtemp(prefix="pbnf-tests-")
+os.environ.setdefault("PBNF_CACHE_DIR", str(OWN_CACHE))
 
 import jax
 import pytest
@@ -16,6 +21,11 @@ import pytest
 import pbnf_jax  # noqa: F401  (turns on float64 before any test builds an array)
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_unconfigure():
+    if OWN_CACHE:
+        shutil.rmtree(OWN_CACHE, ignore_errors=True)
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pbnf_jax.checks.archive import FilePath, replacing
+from pbnf_jax.archive import FilePath, replacing
 from pbnf_jax.checks.status import PbnfError, is_concrete
 from pbnf_jax.normalization.display import as_latex, product_name
 from pbnf_jax.normalization.form import NormalForm

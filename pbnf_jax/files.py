@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
+from pbnf_jax import archive
 from pbnf_jax.analysis.center import CenterManifold
-from pbnf_jax.checks import archive
 from pbnf_jax.checks.inputs import require_x64
 from pbnf_jax.checks.status import PbnfError
 from pbnf_jax.families.branch import Branch, read_branch

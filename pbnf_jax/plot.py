@@ -15,7 +15,7 @@ from pbnf_jax.checks.status import PbnfError
 from pbnf_jax.families.branch import Branch
 from pbnf_jax.normalization.display import product_name
 from pbnf_jax.normalization.form import NormalForm
-from pbnf_jax.reduction import Trajectory
+from pbnf_jax.reconstruction.trajectory import Trajectory
 
 __all__ = ["branch", "coefficients", "errors", "frequencies", "orbit"]
 

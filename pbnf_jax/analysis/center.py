@@ -11,9 +11,9 @@ from jax import Array
 from pbnf_jax.checks.inputs import as_order, as_phase_point, as_real
 from pbnf_jax.checks.status import PbnfError, array_module
 from pbnf_jax.equilibrium.modes import CENTER
+from pbnf_jax.normalization.method import normalize, require_room
 from pbnf_jax.normalization.resonance import InvariantCenter
 from pbnf_jax.normalization.result import Result, warn_of_lost_digits
-from pbnf_jax.normalization.solve import normalize, require_room
 from pbnf_jax.normalization.transform import Series, forward_map, hamiltonian_and_generator
 from pbnf_jax.polynomial.monomials import exponents_up_to, rank
 

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.analysis.rays import along_rays, on_sphere
-from pbnf_jax.checks.staging import Stage
 from pbnf_jax.checks.status import PbnfError
+from pbnf_jax.compilation.stage import Stage
 from pbnf_jax.equilibrium.find import trace_hamiltonian
-from pbnf_jax.jet.program import Program
 from pbnf_jax.normalization.form import NormalForm
 from pbnf_jax.normalization.report import Report
 from pbnf_jax.normalization.result import known_transform
 from pbnf_jax.normalization.transform import forward_map, hamiltonian_and_generator
+from pbnf_jax.recording.program import Program
 
 _DIRECTIONS = 256
 _ANGLES = 16  # in the plane of each mode
@@ -107,7 +107,9 @@ def validity(form: NormalForm, h: Callable[..., Any], args: Sequence[Any] = ()) 
         return np.einsum("kr,k...->kr...", powers, parts).cumsum(axis=0)
 
     normal = partial_sums(transform.derive(hamiltonian_and_generator)[0])[2:]
-    true = np.asarray(_energies(program, partial_sums(transform.derive(forward_map))[1:]))
+    true = np.asarray(
+        _energies(program.as_written(), partial_sums(transform.derive(forward_map))[1:])
+    )
     misses = np.nan_to_num(np.abs(true - normal), nan=np.inf, posinf=np.inf)
     # At the smallest radius nothing but rounding is left.
     floor = 4 * max(misses[-1, 0].max(), np.finfo(float).eps * abs(float(form.energy)))

@@ -1,1 +1,1 @@
-"""Input checks, status codes and errors, shared by every other folder."""
+"""Checks of inputs, memory and digits, and the errors that report them."""

@@ -2,6 +2,7 @@
 
 import inspect
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -81,11 +82,16 @@ def as_order(order: Any, minimum: int) -> int:
     return value
 
 
-def require_function(f: Any, count: int, usage: str) -> None:
-    """Refuse what cannot be called with ``count`` arguments, which ``usage`` describes."""
+def as_function(f: Any, name: str) -> Callable[..., Any]:
     if not callable(f):
         remedy = " Pass its hamiltonian." if hasattr(f, "hamiltonian") else ""
-        raise PbnfError(f"Expected a function {usage}, not {type(f).__name__}.{remedy}")
+        raise PbnfError(f"{name} must be a function, not {type(f).__name__}.{remedy}")
+    return f
+
+
+def require_function(f: Any, count: int, usage: str) -> None:
+    """Refuse what cannot be called with ``count`` arguments, which ``usage`` describes."""
+    as_function(f, usage)
     try:
         signature = inspect.signature(f, follow_wrapped=False)
     except (TypeError, ValueError):

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 T = TypeVar("T")
+_UNKNOWN = jax.core.Tracer, jax.ShapeDtypeStruct
 
 
 class Status(enum.IntEnum):
@@ -116,8 +117,8 @@ class AccuracyWarning(RuntimeWarning):
 
 
 def is_concrete(*trees: Any) -> bool:
-    """Whether every leaf has a value now, as opposed to being traced."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    """Whether every leaf has a value now, as opposed to being traced or only a shape."""
+    return not any(isinstance(leaf, _UNKNOWN) for leaf in jax.tree.leaves(trees))
 
 
 def array_module(*trees: Any) -> Any:
@@ -141,7 +142,7 @@ def raise_on_failure(status: Any, explain: Callable[[Status], str | None] | None
 
 def blank_unless(ok: Any, tree: T) -> T:
     """Replace every floating-point leaf by NaN unless ``ok``."""
-    return jax.tree.map(lambda x: jnp.where(ok, x, np.nan) if _is_inexact(x) else x, tree)
+    return jax.tree.map(lambda x: jnp.where(ok, x, np.nan) if is_inexact(x) else x, tree)
 
 
 def isolate_failure(compute: Callable[..., T]) -> Callable[..., T]:
@@ -157,7 +158,7 @@ def isolate_failure(compute: Callable[..., T]) -> Callable[..., T]:
 
         def gate(tree: Any) -> Any:
             ok = result.status == Status.OK
-            return jax.tree.map(lambda x: jnp.where(ok, x, 0) if _is_inexact(x) else x, tree)
+            return jax.tree.map(lambda x: jnp.where(ok, x, 0) if is_inexact(x) else x, tree)
 
         return result, gate(linear(*gate(tangents)))
 
@@ -165,5 +166,6 @@ def isolate_failure(compute: Callable[..., T]) -> Callable[..., T]:
     return isolated
 
 
-def _is_inexact(x: Any) -> bool:
-    return jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact)
+def is_inexact(x: Any) -> bool:
+    """Whether a number, an array or a type of array is real or complex."""
+    return jnp.issubdtype(x.dtype if hasattr(x, "dtype") else type(x), jnp.inexact)

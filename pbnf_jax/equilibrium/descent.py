@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from pbnf_jax.checks.status import Status
-from pbnf_jax.equilibrium.newton import CriticalPoint, derivatives, equilibrate, iterate
-from pbnf_jax.jet.program import Program
+from pbnf_jax.equilibrium.newton import CriticalPoint, equilibrate, iterate
+from pbnf_jax.jet.derivatives import derivatives
+from pbnf_jax.recording.program import Program
 
 _STEPS = 400
 
@@ -44,7 +45,7 @@ def _descend(program: Program, guess: Array, on_energy: Array, steps: Array) -> 
 
     def advance(k: Array, carry: Any) -> Any:
         (z, trial, state), rulers = carry
-        value, gradient, hessian = derivatives(program, trial)
+        value, gradient, hessian, _ = derivatives(program, trial)
         # The first step sets the scales, which spares compiling the derivatives once more.
         scale = equilibrate(hessian)
         unit = scale * jnp.linalg.norm(scale * gradient)

@@ -9,7 +9,15 @@ from jax import Array
 
 from pbnf_jax.checks.status import Status, first_failure
 from pbnf_jax.equilibrium.eigen import eig
-from pbnf_jax.equilibrium.modes import CENTER, FOCUS, FOCUS_PARTNER, SADDLE, complexifier, structure
+from pbnf_jax.equilibrium.modes import (
+    CENTER,
+    FOCUS,
+    FOCUS_PARTNER,
+    SADDLE,
+    apply_j,
+    complexifier,
+    structure,
+)
 
 _EPS = np.finfo(float).eps
 _TIE = 1e-10  # rates that agree to this relative accuracy are equal
@@ -40,7 +48,7 @@ def diagonalize(hessian: Array) -> Spectrum:
     d = len(hessian) // 2
     scale = _balance(hessian)
     basis, values, kinds, tolerance, status = _decompose(
-        _apply_j(scale[:, None] * hessian * scale[None])
+        apply_j(scale[:, None] * hessian * scale[None])
     )
     # Each mode is free up to (x, y) → (g x, y / g). Fixing g here, outside the derivative rule,
     # keeps the basis a differentiable function of the Hessian.
@@ -59,15 +67,9 @@ def real_matrix(spectrum: Spectrum) -> Array:
 
 def inverse_basis(basis: Array, kinds: Array) -> Array:
     """The inverse of a symplectic basis. Zero columns give zero rows."""
-    dual_u, dual_v = jnp.split(_apply_j(basis).T, 2)
+    dual_u, dual_v = jnp.split(apply_j(basis).T, 2)
     brackets = structure(kinds)[:, None]
     return jnp.concatenate([brackets * dual_v, -brackets * dual_u])
-
-
-def _apply_j(matrix: Array) -> Array:
-    """The product J @ matrix with the standard symplectic matrix."""
-    top, bottom = jnp.split(matrix, 2)
-    return jnp.concatenate([bottom, -top])
 
 
 def _squared_norms(columns: Array) -> Array:
@@ -158,7 +160,7 @@ def _choose_modes(spectrum: Array, tolerances: Array) -> tuple[Array, Array, Arr
 def _hyperbolic_pair(projector: Array) -> Array:
     """Columns (u, v) for the eigenvalues ±λ: a column of the projector, and its dual row."""
     axis = _first_large(jnp.abs(jnp.diagonal(projector)))
-    u, v = projector[:, axis], -_apply_j(projector[axis]) / projector[axis, axis]
+    u, v = projector[:, axis], -apply_j(projector[axis]) / projector[axis, axis]
     # At a slow saddle their lengths differ widely, which would magnify the rounding of the longer.
     ratio = (_squared_norms(v) / _squared_norms(u)) ** 0.25
     return jnp.stack([u * ratio, v / ratio], axis=1)
@@ -167,13 +169,13 @@ def _hyperbolic_pair(projector: Array) -> Array:
 def _center_pair(projector: Array) -> Array:
     """Columns (u, conj u), with u chosen for ±iω so that the Krein form is positive on it."""
     n = len(projector)
-    krein = 1j * _apply_j(projector)  # Hermitian: the form on the projected axes
+    krein = 1j * apply_j(projector)  # Hermitian: the form on the projected axes
     sizes = jnp.abs(krein)
     # Where ω and -ω both occur the form can vanish on every axis; a sum of two then serves.
     i, j = jnp.divmod(jnp.argmax(sizes), n)
     mixed = projector[:, i] + projector[:, j] * krein[j, i] / sizes[i, j]
     on_axis = jnp.diagonal(sizes).max() > 0.25 * sizes.max()
     u = jnp.where(on_axis, projector[:, _first_large(jnp.diagonal(sizes))], mixed)
-    area = 2 * (u.real * _apply_j(u.imag)).sum()
+    area = 2 * (u.real * apply_j(u.imag)).sum()
     u = jnp.where(area > 0, u, u.conj()) / jnp.sqrt(jnp.abs(area))
     return jnp.stack([u, u.conj()], axis=1)

@@ -10,7 +10,6 @@ from jax import Array
 
 from pbnf_jax.checks.digits import point_text
 from pbnf_jax.checks.inputs import as_args, as_phase_point
-from pbnf_jax.checks.staging import Stage, is_plain
 from pbnf_jax.checks.status import (
     PbnfError,
     Status,
@@ -19,12 +18,14 @@ from pbnf_jax.checks.status import (
     isolate_failure,
     raise_on_failure,
 )
+from pbnf_jax.compilation.stage import Stage, is_plain, rehearse
+from pbnf_jax.compilation.waiting import announced
 from pbnf_jax.equilibrium.descent import descend_and_iterate
-from pbnf_jax.equilibrium.implicit import UNSEEDED, implicit, newton, seeded_newton
+from pbnf_jax.equilibrium.implicit import implicit, newton
 from pbnf_jax.equilibrium.linearize import linearize
 from pbnf_jax.equilibrium.newton import CriticalPoint
 from pbnf_jax.jet.explain import explain
-from pbnf_jax.jet.program import Program, trace
+from pbnf_jax.recording.program import Program, trace
 
 
 @jax.tree_util.register_dataclass
@@ -99,13 +100,13 @@ def trace_hamiltonian(h: Callable[..., Any], z: Array, args: Sequence[Any]) -> P
     return program
 
 
+@announced("the search for an equilibrium")
 def search(program: Program, guess: Array) -> Equilibrium:
     """`find_equilibrium` for a recorded function, reporting failure only in the status."""
     if is_plain(program, guess):
         # A normal form usually follows, and its next stage can be traced while this one compiles.
-        linearize.prepare(seeded_newton.prepare(program, guess, UNSEEDED), None)
+        rehearse(lambda: linearize(newton(program, guess), None))
         point = newton(program, guess)
-        linearize.wait()
         # The descent is compiled only if it turns out to be needed.
         if int(point.status) == Status.OK:
             return _as_equilibrium(point)

@@ -7,39 +7,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pbnf_jax.checks.staging import Stage
-from pbnf_jax.equilibrium.newton import CriticalPoint, derivatives, equilibrate, iterate
-from pbnf_jax.jet.program import Program
+from pbnf_jax.compilation.stage import Stage
+from pbnf_jax.equilibrium.newton import CriticalPoint, equilibrate, iterate
+from pbnf_jax.jet.derivatives import derivatives
+from pbnf_jax.recording.program import Program
 
 Solver = Callable[..., CriticalPoint]
+UNSEEDED = np.float64(0)
 
 
-def implicit(solver: Solver) -> Stage[..., CriticalPoint]:
-    """Compile a solver, and differentiate its result by dz = -H⁻¹ d(∇h), not its iterations."""
+def implicit(solver: Solver) -> Solver:
+    """Differentiate a solver's result by dz = -H⁻¹ d(∇h), and not through its iterations."""
     solve = jax.custom_jvp(solver)
 
     @solve.defjvp
     def rule(primals: Any, tangents: Any) -> tuple[CriticalPoint, CriticalPoint]:
-        program, change = primals[0], tangents[0]
-        point = solve(*primals)
-        _, force = jax.jvp(
-            lambda program: program.value_and_grad(point.z)[1], (program,), (change,)
-        )
-        scale = equilibrate(point.hessian)
+        program, change, point = primals[0], tangents[0], solve(*primals)
+        _, linear = jax.linearize(derivatives, program, point.z)
+        scale, force = equilibrate(point.hessian), linear(change, jnp.zeros_like(point.z)).gradient
         motion = -scale * jnp.linalg.solve(
             scale[:, None] * point.hessian * scale[None], scale * force
         )
-        _, (energy, _, hessian) = jax.jvp(derivatives, (program, point.z), (change, motion))
+        energy, _, hessian, _ = linear(change, motion)
         fixed: Any = np.zeros((), jax.dtypes.float0)
         return point, CriticalPoint(motion, energy, hessian, jnp.zeros_like(point.z), fixed, fixed)
 
-    return Stage(solve)
+    return solve
 
 
-seeded_newton = implicit(lambda program, guess, seed: iterate(program, guess, seed=seed))
-UNSEEDED = np.float64(0)
+@Stage
+@implicit
+def _newton(program: Program, guess: Any, seed: Any) -> CriticalPoint:
+    return iterate(program, guess, seed=seed)
 
 
-def newton(program: Program, guess: Any) -> CriticalPoint:
-    """The critical point near the guess."""
-    return seeded_newton(program, guess, UNSEEDED)
+def newton(program: Program, guess: Any, seed: Any = UNSEEDED) -> CriticalPoint:
+    """The critical point near the guess, as `iterate` finds it."""
+    return _newton(program, guess, seed)

@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from pbnf_jax.checks.staging import Stage
 from pbnf_jax.checks.status import Status, first_failure
+from pbnf_jax.compilation.stage import Stage
 from pbnf_jax.equilibrium.diagonalize import Spectrum, diagonalize
 from pbnf_jax.equilibrium.newton import CriticalPoint
 from pbnf_jax.equilibrium.tracking import relabel

@@ -28,6 +28,12 @@ KIND_NAMES = ("saddle", "focus-focus", "focus-focus", "center")
 _CENTER_MIXER = np.array([[1, -1j], [1, 1j]]) / np.sqrt(2)
 
 
+def apply_j(matrix: Any) -> Any:
+    """The product J @ matrix with the standard symplectic matrix."""
+    half = len(matrix) // 2
+    return array_module(matrix).concatenate([matrix[half:], -matrix[:half]])
+
+
 def structure(kinds: Array) -> Array:
     """The brackets {x_k, y_k}."""
     return jnp.where(kinds == CENTER, 1j, 1)

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.status import Status, first_failure
-from pbnf_jax.jet.program import Program
+from pbnf_jax.jet.derivatives import derivatives
 from pbnf_jax.jet.series import generic_offsets
+from pbnf_jax.recording.program import Program
 
 _EPS = np.finfo(float).eps
 _MAX_STEPS = 150
@@ -73,17 +74,6 @@ class _State(NamedTuple):
     blur: Array  # the relative change of the curvatures within rounding, once that is reached
     steps: Array
     done: Array
-
-
-def derivatives(program: Program, z: Array) -> tuple[Array, Array, Array]:
-    """The value, gradient and Hessian."""
-
-    def gradient(z: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slope = program.value_and_grad(z)
-        return slope, (value, slope)
-
-    hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(z)
-    return value, slope, hessian
 
 
 def equilibrate(hessian: Array) -> Array:
@@ -198,7 +188,7 @@ def iterate(
 
 
 def _examine(program: Program, z: Array, seed: Array | float) -> _Iterate:
-    energy, gradient, hessian = derivatives(program, z)
+    energy, gradient, hessian, _ = derivatives(program, z)
     jitter = _EPS * jnp.sin(seed * np.arange(1, z.size + 1) ** 2)
     gradient += 2 * jitter * (jnp.abs(hessian) * jnp.abs(z)[None]).sum(axis=1)
     hessian += hessian * (jitter[:, None] + jitter[None])

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.equilibrium.diagonalize import Spectrum, real_matrix
-from pbnf_jax.equilibrium.modes import CENTER, FOCUS, SADDLE, eigenvalues
+from pbnf_jax.equilibrium.modes import CENTER, FOCUS, SADDLE, apply_j, eigenvalues
 
 _TIED = 1e-6
 
@@ -18,7 +18,7 @@ def match(reference: Array, spectrum: Spectrum) -> Array:
     neither units nor phases. The largest overlaps are paired first.
     """
     d = len(spectrum.kinds)
-    products = reference.T @ np.kron([[0, 1], [-1, 0]], np.eye(d)) @ real_matrix(spectrum)
+    products = reference.T @ apply_j(np.eye(2 * d)) @ real_matrix(spectrum)
     areas = jnp.abs(products[:d, :d] * products[d:, d:] - products[:d, d:] * products[d:, :d])
 
     def pair(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:

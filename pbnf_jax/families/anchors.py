@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.checks.staging import Effort, Stage, is_plain
 from pbnf_jax.checks.status import Status, array_module, is_concrete, raise_on_failure
+from pbnf_jax.compilation.stage import Effort, Stage, is_plain
 from pbnf_jax.equilibrium.diagonalize import Spectrum, real_matrix
 from pbnf_jax.equilibrium.find import search
 from pbnf_jax.equilibrium.implicit import newton
@@ -22,7 +22,7 @@ from pbnf_jax.families.family import Family
 from pbnf_jax.families.homotopy import Anchor, walk_all
 
 _ANCHORS = 32
-_walk_all = Stage(walk_all, lambda *_: Effort.OPTIMISED)
+_walk_all = Stage(walk_all, Effort.OPTIMISED)
 
 
 class Anchors:
@@ -49,11 +49,6 @@ class Anchors:
         n = len(guess)
         unknown: Any = np.float64(0), np.zeros((n, n)), np.zeros(n), np.True_, np.int32(Status.OK)
         self._begin(CriticalPoint(self._guess, *unknown), np.eye(n))
-
-    def prepare(self) -> Anchor:
-        """Compile in the background, and give the shapes of a block's solutions."""
-        inputs = self._family, self._table, self._widths, self._targets[0], self._unkept
-        return _walk_all.prepare(*inputs)[1]
 
     def lay(self) -> None:
         """Solve the first member, and then the anchors."""

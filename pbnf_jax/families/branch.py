@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pbnf_jax.checks import archive
+from pbnf_jax import archive
 from pbnf_jax.checks.inputs import as_order, as_phase_point, as_real
 from pbnf_jax.checks.status import PbnfError, Status, is_concrete, raise_on_failure
+from pbnf_jax.compilation.waiting import announced
 from pbnf_jax.equilibrium.find import search
 from pbnf_jax.equilibrium.implicit import newton
 from pbnf_jax.equilibrium.modes import CENTER, KIND_NAMES
@@ -30,6 +31,7 @@ class _Job(NamedTuple):
     course: Course
     watch: Watch
 
+    @announced("a continuation")
     def run(self, first: Point) -> "Branch":
         points, events, reason = follow(first, self.course, self.watch)
         y, energy, kinds, frequencies, eigenvalues, regular = (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pbnf_jax.checks.archive import Contents
+from pbnf_jax.archive import Contents
 from pbnf_jax.equilibrium.modes import KIND_NAMES
 from pbnf_jax.families.arclength import REASONS
 from pbnf_jax.families.events import KINDS

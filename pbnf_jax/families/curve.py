@@ -8,17 +8,17 @@ and spectra are compiled.
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.checks.staging import Stage
+from pbnf_jax.compilation.stage import Effort, Stage, stage_for
 from pbnf_jax.equilibrium import modes
 from pbnf_jax.equilibrium.diagonalize import diagonalize, real_matrix
 from pbnf_jax.equilibrium.newton import equilibrate
 from pbnf_jax.equilibrium.tracking import followed_matrix, match
 from pbnf_jax.families.family import Family
+from pbnf_jax.jet.derivatives import derivatives
 
 _EPS = np.finfo(float).eps
 _MARGIN = 8  # over a measured rounding
@@ -180,14 +180,10 @@ def _solve(jacobian: np.ndarray, normal: np.ndarray, right: np.ndarray) -> np.nd
 _equilibrate: Stage[..., Array] = Stage(equilibrate)
 
 
-@Stage
+@stage_for(Effort.OPTIMISED)
 def _derivatives(family: Family, y: Array) -> tuple[Array, Array, Array]:
-    def gradient(y: Array) -> tuple[Array, tuple[Array, Array]]:
-        energy, slope = family.at(y[-1:]).value_and_grad(y[:-1])
-        return slope, (energy, slope)
-
-    jacobian, (energy, slope) = jax.jacfwd(gradient, has_aux=True)(y)
-    return energy, slope, jacobian
+    energy, gradient, hessian, force = derivatives(family.at(y[-1:]), y[:-1], jnp.ones(1))
+    return energy, gradient, jnp.column_stack([hessian, force])
 
 
 @Stage

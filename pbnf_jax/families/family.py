@@ -13,7 +13,7 @@ from jax import Array
 from pbnf_jax.checks.inputs import as_args, as_real, require_function
 from pbnf_jax.checks.status import PbnfError, array_module
 from pbnf_jax.equilibrium.find import trace_hamiltonian
-from pbnf_jax.jet.program import Program
+from pbnf_jax.recording.program import Program
 
 
 @jax.tree_util.register_dataclass
@@ -75,7 +75,8 @@ class Parameters:
             parts = zip(jnp.split(vector, ends[:-1]), self.shapes, strict=True)
             return h(z, self.tree.unflatten([part.reshape(shape) for part, shape in parts]), *args)
 
-        return Family(trace_hamiltonian(flat, z, (np.zeros(ends[-1]), *as_args(args))))
+        program = trace_hamiltonian(flat, z, (np.zeros(ends[-1]), *as_args(args)))
+        return Family(program.as_family())
 
     def as_stored(self) -> Any:
         """Axes (*batch) for one number a member, and otherwise (*batch, component)."""

@@ -12,7 +12,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from pbnf_jax.checks import archive
+from pbnf_jax import archive
 from pbnf_jax.checks.status import PbnfError
 from pbnf_jax.families.job import Job, contradicts, digest, reproduces
 from pbnf_jax.normalization.transform import Transform

@@ -10,10 +10,10 @@ import numpy as np
 
 from pbnf_jax.checks.status import Status
 from pbnf_jax.families.family import Family
-from pbnf_jax.jet.graph import Graph, from_jaxpr, is_jaxpr
-from pbnf_jax.jet.program import Program
+from pbnf_jax.jet.derivatives import value_and_grad
 from pbnf_jax.normalization.terms import terms
 from pbnf_jax.normalization.transform import Transform
+from pbnf_jax.recording.graph import Graph, from_jaxpr, is_jaxpr
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Job:
         """
         program = self.family.at(self.parameters[0])
         # The gradient is included for the sake of any custom rule.
-        code = jax.jit(Program.value_and_grad).lower(program, self.guess).as_text()
+        code = jax.jit(value_and_grad).lower(program, self.guess).as_text()
         inputs = self.guess, self.parameters, self.lattice, self.order
         return digest(
             [code.encode(), *_constants(program.graph), *jax.tree.leaves(program), *inputs]

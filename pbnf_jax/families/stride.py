@@ -21,6 +21,7 @@ from jax import Array
 
 from pbnf_jax.equilibrium.newton import CriticalPoint, equilibrate
 from pbnf_jax.families.family import Family
+from pbnf_jax.jet.derivatives import derivatives
 
 _EPS = np.finfo(float).eps
 _MAX_BEND = 0.3  # relative change of the curvatures over a step
@@ -46,7 +47,7 @@ def examine(family: Family, parameters: Array, ends: CriticalPoint, origin: Arra
 
     def respond(parameter: Array, z: Array) -> tuple[Array, Array]:
         """The gradient, and its linear change over the parameter's step."""
-        return jax.jvp(lambda at: family.at(at).value_and_grad(z)[1], (parameter,), (step,))
+        return derivatives(family.at(parameter), z, step)[1::2]
 
     def probe(moves: Array, reach: Array) -> tuple[Array, Array]:
         """The gradients at a multiple of the errors. At the ends themselves, the moves too."""

@@ -1,31 +1,41 @@
 """Normal forms over many parameter values."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.checks.archive import FilePath
+from pbnf_jax.archive import FilePath
 from pbnf_jax.checks.inputs import as_order, as_phase_point
-from pbnf_jax.checks.staging import Effort, is_plain, stage_for
-from pbnf_jax.checks.status import PbnfError, is_concrete
-from pbnf_jax.equilibrium.implicit import newton
-from pbnf_jax.equilibrium.newton import CriticalPoint
+from pbnf_jax.checks.status import PbnfError, Status, blank_unless, is_concrete
+from pbnf_jax.compilation.stage import Effort, is_plain, rehearse, stage_for
+from pbnf_jax.compilation.waiting import announced
 from pbnf_jax.families.anchors import Anchors
 from pbnf_jax.families.chunks import BLOCKS, run_chunks
 from pbnf_jax.families.family import Family, Parameters
 from pbnf_jax.families.folder import Folder
 from pbnf_jax.families.job import Job
 from pbnf_jax.normalization.form import NormalForm
+from pbnf_jax.normalization.method import memory_estimate, require_room, transform_near
 from pbnf_jax.normalization.resonance import Resonances, chosen_resonances
-from pbnf_jax.normalization.solve import memory_estimate, normalize_at, require_room
+from pbnf_jax.normalization.result import warn_of_lost_digits
 from pbnf_jax.normalization.terms import terms
 from pbnf_jax.normalization.transform import Transform
 
 _LARGEST_BLOCK = 32
 _BLOCK_BYTES = 32e6
+
+
+class _Start(NamedTuple):
+    """A member's equilibrium, and a nearby matrix that gives the order of its modes."""
+
+    z: Any
+    status: Any
+    reference: Any
 
 
 def sweep(
@@ -74,16 +84,27 @@ def sweep(
 
     size = _block_size(z.size, order)
     anchors = Anchors(family, z, table, size)
-    if plain := is_plain(family, table, z):
-        ends = anchors.prepare()
-        _normalize_block.prepare(family, ends.parameter, ends.point, ends.reference, rule, order)
-    anchors.lay()
 
     def solve(targets: Any, degree: int = order) -> Transform:
         ends = anchors.solve(targets)
         kept = rule if degree == order else chosen_resonances((), terms(z.size // 2, degree))
-        return _normalize_block(family, targets, ends.point, ends.reference, kept, degree)
+        starts = _Start(ends.point.z, ends.point.status, ends.reference)
+        return _normalize_block(family, targets, starts, kept, degree)
 
+    def compile_both(targets: Any) -> None:
+        """The block takes longer to compile than the walk, so it goes first."""
+        n = z.size
+        blank = _Start(np.zeros((size, n)), np.zeros(size, np.int32), np.zeros((size, n, n)))
+        _normalize_block(family, targets, blank, rule, order)
+        anchors.solve(targets)
+
+    # The bar takes over once everything is compiled.
+    with announced("a sweep" if progress else None):
+        if plain := is_plain(family, table, z):
+            rehearse(compile_both, table[np.zeros(size, int)])
+        anchors.lay()
+        if plain:
+            solve(table[np.zeros(size, int)])
     if plain:
         store = None
         if folder is not None:
@@ -114,9 +135,8 @@ def normalize_points(
     members = Parameters.from_user(parameters, 1)
 
     def solve(rows: np.ndarray) -> Transform:
-        each = jax.device_get([newton(family.at(members.table[row]), z[row]) for row in rows])
-        points = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
-        return _normalize_block(family, members.table[rows], points, references[rows], rule, order)
+        starts = _Start(z[rows], np.full(len(rows), Status.OK, np.int32), references[rows])
+        return _normalize_block(family, members.table[rows], starts, rule, order)
 
     return _as_batch(run_chunks(solve, len(z), _block_size(n, order)), members)
 
@@ -130,21 +150,24 @@ def _as_batch(transform: Transform, members: Parameters) -> NormalForm:
     """Arrange a flat batch as the user's parameters are."""
     shaped = jax.tree.map(lambda leaf: leaf.reshape(*members.batch, *leaf.shape[1:]), transform)
     form = NormalForm(shaped, members.as_stored())
+    warn_of_lost_digits(transform, stacklevel=4)
     return jax.device_put(form, may_alias=True) if is_concrete(form) else form
 
 
-@stage_for(lambda *_: Effort.OPTIMISED)
+@stage_for(Effort.OPTIMISED)
 def _normalize_block(
     family: Family,
     parameters: Array,
-    points: CriticalPoint,
-    references: Array,
+    starts: _Start,
     rule: Resonances,
     order: int,
 ) -> Transform:
     """The transforms of members whose equilibria are known."""
 
-    def member(parameter: Array, point: CriticalPoint, reference: Array) -> Transform:
-        return normalize_at(family.at(parameter), point, reference, rule, order)
+    def member(parameter: Array, point: _Start) -> Transform:
+        z = blank_unless(point.status == Status.OK, point.z)
+        transform = transform_near(family.at(parameter), z, point.reference, rule, order)
+        status = jnp.where(point.status == Status.OK, transform.status, point.status)
+        return dataclasses.replace(transform, status=status)
 
-    return jax.vmap(member)(parameters, points, references)
+    return jax.vmap(member)(parameters, starts)

@@ -1,1 +1,1 @@
-"""From a function to its Taylor polynomial. The only folder that knows about jaxprs."""
+"""From a recorded function to its derivatives and its Taylor polynomial."""

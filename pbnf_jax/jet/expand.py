@@ -3,104 +3,118 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pbnf_jax.jet.program import Program
-from pbnf_jax.jet.series import as_planes, assemble, propagate
+from pbnf_jax.jet.derivatives import propagate
+from pbnf_jax.jet.series import as_planes, assemble
+from pbnf_jax.tape.function import on_tape
 
 # The number of terms, over all directions of a block, that the widest array may have.
 _BLOCK_TERMS = 32768
 _LARGEST_BLOCK = 512
+# A tape has many short arrays in use at once, which count as one of this size.
+_TAPE_WIDTH = 10
 # Above this many terms in all, reverse mode recomputes each block instead of storing it.
 _STORED_TERMS = 2**24
-_TIMES_I = np.array([[0.0, -1.0], [1.0, 0.0]])
+
+
+class Scout(NamedTuple):
+    """Trial expansions along the first few directions, which choose the variables' scales.
+
+    Attributes:
+        rounds: how many trials there are. Each has the scales that the one before chose.
+        directions: how many directions they need.
+        choose: from the round's number, its series and its scales, to new scales and a step from
+            x to the point of the next trial. Neither carries a derivative.
+    """
+
+    rounds: int
+    directions: int
+    choose: Callable[[Array, Array, Array], tuple[Array, Array]]
+
+
+class Expanded(NamedTuple):
+    """Series with axes (degree, direction, ...), the rounding of the value, and the scales."""
+
+    series: Array
+    rounding: Array
+    scales: Array
 
 
 def expand(
-    program: Program,
+    program: Any,
     x: Array,
-    basis: Array | np.ndarray,
-    points: np.ndarray,
+    directions: Callable[[Array], Array],
+    count: int,
     order: int,
-    probes: np.ndarray | None = None,
-    choose_scales: Callable[[Array], Array] | None = None,
     margin: Any = None,
-    choose_step: Callable[[Array, Array, Array], Array] | None = None,
-) -> tuple[Array, Array]:
-    """The scales, and the series along ``(points * scales) @ basis.T``, as `series` gives them.
+    scout: Scout | None = None,
+) -> Expanded:
+    """The series of a function along ``count`` directions, as `series` gives them.
 
     Args:
         program: the function.
         x: the real point.
-        basis: a real or complex matrix.
-        points: axes (point, variable).
+        directions: from some numbers below ``count`` to those directions, real or complex, with
+            axes (direction, variable). They are made as they are needed, since they can be many.
+        count: how many there are.
         order: the highest degree.
-        probes: a few more points, which are expanded first, with scales of 1.
-        choose_scales: from the probes' series to factors for the scales, which carry no
-            derivative. A factor that is not finite and positive is ignored.
         margin: a kink within this distance in t counts as being at the point. By default it
             is the rounding of the point.
-        choose_step: if given, the probes are repeated twice, each time a step away from x, and
-            with the latest scales. It takes the round's number, its series and its scales.
+        scout: if given, it chooses scales by which the directions are multiplied.
     """
-    rounds = 0 if probes is None else 1 if choose_step is None else 3
-    probes = points[:0] if probes is None else probes
-    is_complex = any(map(jnp.iscomplexobj, (basis, points, probes)))
-    width = order * (1 + is_complex) * widest(program)
-    size = _block_size(len(points), width, len(probes))
-    blocks = np.concatenate([_in_blocks(each, size) for each in [probes] * rounds + [points]])
-    blocks = as_planes(blocks.astype(complex if is_complex else float))
+    rounds, least = scout[:2] if scout else (0, 0)
+    width = (
+        order
+        * widest(program)
+        * (1 + jnp.iscomplexobj(jax.eval_shape(directions, np.zeros(1, np.int32))))
+    )
+    size = _block_size(count, width, least)
     along: Any = functools.partial(propagate, margin=margin, order=order)
-    if len(points) * width * order > _STORED_TERMS:
+    if count * width * order > _STORED_TERMS:
         along = jax.checkpoint(along, prevent_cse=False)
 
     def choose(i: Array, result: Any, scales: Array, step: Array) -> tuple[Array, Array]:
-        assert choose_scales is not None
-        probed = assemble(*result)[:, : len(probes)]
-        chosen = scales * choose_scales(probed)
-        step = step if choose_step is None else choose_step(i, probed, scales)
-        return jnp.where(jnp.isfinite(chosen) & (chosen > 0), chosen, scales), step
+        assert scout is not None
+        return scout.choose(i, assemble(*result[:2])[:, :least], scales)
 
-    # One loop serves probes and points, so that the series is compiled once.
-    def advance(state: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[Any, Any]:
-        (scales, step), (i, block) = state, item
-        inputs = program, x, _in_basis(basis, block * scales[:, None, None] if rounds else block)
-        if choose_step is not None:
-            # A step may leave the function's domain. Keep those NaNs out of gradients.
-            moved = lax.stop_gradient((program, x + step, inputs[2]))
-            inputs = jax.tree.map(lambda a, b: jnp.where(i < rounds, a, b), moved, inputs)
-        result = along(*inputs)
-        if rounds:
-            known = lax.stop_gradient(result)
-            state = lax.cond(i < rounds, choose, lambda *old: old[2:], i, known, *state)
+    # One loop serves the trials and the blocks, so that the series is compiled once.
+    def advance(state: tuple[Array, Array], i: Any) -> tuple[Any, Any]:
+        numbers = jnp.maximum(i - rounds, 0) * size + np.arange(size, dtype=np.int32)
+        planes = as_planes(directions(jnp.minimum(numbers, count - 1)))
+        if scout is None:
+            return state, along(program, x, planes)
+        scales, step = state
+        # A step may leave the function's domain. Keep those NaNs out of gradients.
+        inputs = program, x, planes * scales[:, None, None]
+        moved = lax.stop_gradient((program, x + step, inputs[2]))
+        result = along(
+            *jax.tree.map(
+                lambda a, b: jnp.where(i < rounds, a, b) if a.dtype == float else b, moved, inputs
+            )
+        )
+        state = lax.cond(
+            i < rounds, choose, lambda *old: old[2:], i, lax.stop_gradient(result), *state
+        )
         return lax.stop_gradient(state), result
 
-    first: Any = np.ones(points.shape[1]), np.zeros(x.size)
-    items: Any = np.arange(len(blocks)), blocks
-    (scales, _), (values, terms) = lax.scan(advance, first, items)
+    first: Any = np.ones(x.size), np.zeros(x.size)
+    blocks = np.arange(rounds + math.ceil(count / size), dtype=np.int32)
+    (scales, _), (values, terms, rounding) = lax.scan(advance, first, blocks)
     terms = jnp.moveaxis(terms[rounds:], 0, -2)
     terms = terms.reshape(*terms.shape[:-2], (len(blocks) - rounds) * size)
-    return scales, assemble(values[-1], terms[..., : len(points)])
+    return Expanded(assemble(values[-1], terms[..., :count]), rounding[-1], scales)
 
 
-def _in_basis(basis: Any, block: Array) -> Array:
-    """A matrix times directions in planes. XLA multiplies real matrices far faster than complex."""
-    if isinstance(basis, np.ndarray) and np.array_equal(basis, np.eye(len(basis))):
-        return block
-    if block.shape[1] == 2:
-        real, imaginary = basis.real[:, None, :, None], basis.imag[:, None, :, None]
-        basis = real * np.eye(2)[None, :, None] + imaginary * _TIMES_I[None, :, None]
-        return jnp.tensordot(basis, block, 2)
-    return jnp.tensordot(basis, block, 1)
-
-
-def widest(program: Program) -> int:
+def widest(program: Any) -> int:
     """The size of the largest array that depends on x."""
+    if on_tape(program) is not None:
+        return _TAPE_WIDTH
     graph = program.graph
     active = graph.reached_from(graph.inputs[:1])
     sizes = (
@@ -114,12 +128,7 @@ def widest(program: Program) -> int:
 
 def _block_size(count: int, width: int, least: int) -> int:
     """A multiple of the vector length that cuts ``count`` directions into nearly equal blocks."""
-    # A block of probes costs as much as any other, so the others must outnumber it.
+    # A trial costs as much as any other block, so the others must outnumber the trials.
     size = min(_BLOCK_TERMS // max(width, 1), _LARGEST_BLOCK, count // 16 if least else count)
     blocks = math.ceil(count / max(size, 16))
     return 8 * math.ceil(max(count / blocks, least) / 8)
-
-
-def _in_blocks(points: np.ndarray, size: int) -> np.ndarray:
-    filled = np.pad(points, ((0, -len(points) % size), (0, 0)), mode="edge")
-    return filled.reshape(-1, size, points.shape[1])

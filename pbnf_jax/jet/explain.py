@@ -7,14 +7,13 @@ import numpy as np
 from jax import Array
 from jax.extend import source_info_util
 
-from pbnf_jax.checks.staging import Stage
-from pbnf_jax.checks.status import Status
-from pbnf_jax.jet.dependence import has_varying_test
-from pbnf_jax.jet.graph import Graph, Step
-from pbnf_jax.jet.program import Program
+from pbnf_jax.checks.status import Status, is_inexact
+from pbnf_jax.compilation.stage import Stage
 from pbnf_jax.jet.series import as_planes, generic_offsets, start
-from pbnf_jax.jet.tangent import is_inexact
 from pbnf_jax.jet.values import TERM_AXES, Choice, Series, is_active, value_of
+from pbnf_jax.recording.dependence import has_varying_test
+from pbnf_jax.recording.graph import Graph, Step
+from pbnf_jax.recording.program import Program
 
 _ROOT = "Write squares without the root: p @ p for norm(p)**2."
 _BRANCH = "Use the one smooth formula that holds on both sides, or move the point off the boundary."
@@ -85,7 +84,9 @@ def diagnose(
     if directions is None:
         directions = np.vstack([np.eye(len(x)), generic_offsets(len(x))])
     graph, (output,) = program.graph, program.graph.outputs
-    results = _slots(program, x, as_planes(np.asarray(directions)), margin, max(order, 1))
+    results = _slots(
+        program.as_written(), x, as_planes(np.asarray(directions)), margin, max(order, 1)
+    )
     values, expansions = (dict(zip(graph.all_slots(), each, strict=True)) for each in results)
     if _faults(values[output]).any():
         step = _origin(graph, values)

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pbnf_jax.jet.graph import Step
-from pbnf_jax.jet.tangent import is_inexact
+from pbnf_jax.checks.status import is_inexact
+from pbnf_jax.recording.graph import Step
 
 ROUNDING = 4 * np.finfo(float).eps
 # Sizes are upper bounds that grow with every step, so they look back only this many.

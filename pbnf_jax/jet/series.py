@@ -1,20 +1,25 @@
 """Taylor series of a program along straight lines."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# These modules fill the table of rules.
-from pbnf_jax.jet import control, elementary, factors, kinks, poles, powers, spectra  # noqa: F401
+from pbnf_jax.jet import rules  # noqa: F401  (fills the table of rules)
+from pbnf_jax.jet.interpreter import Jet
 from pbnf_jax.jet.rounding import ROUNDING, magnitude
-from pbnf_jax.jet.rules import Jet
 from pbnf_jax.jet.values import DEGREE, DIRECTION, PLANE, Series, value_of
+from pbnf_jax.recording.program import Program
 
-if TYPE_CHECKING:
-    from pbnf_jax.jet.program import Program
+
+class Terms(NamedTuple):
+    """The value and the terms of a `Series`, and a bound on the rounding of the value."""
+
+    value: Array
+    terms: Array
+    rounding: Array
 
 
 def generic_offsets(n: int) -> np.ndarray:
@@ -33,10 +38,15 @@ def start(x: Array, planes: Array, order: int, margin: Any) -> tuple[Jet, Series
     """The interpreter for directions given `as_planes`, and the series x + t d."""
     size = jnp.where(x == 0, jnp.abs(planes).max((1, 2), initial=0), jnp.abs(x))
     nearby = lax.stop_gradient(x + size * generic_offsets(x.size) / 128)
+    jet = Jet(order, planes.shape[1], planes.shape[2], reach_of(x, planes, order, margin))
+    return jet, Series(x, planes[:, None], nearby)
+
+
+def reach_of(x: Array, planes: Array, order: int, margin: Any) -> Array:
+    """The powers of the margin, as `Jet` holds them. By default it is the rounding of the point."""
     margin = _rounding_of_point(x, planes) if margin is None else lax.stop_gradient(margin)
     reach = jnp.reshape(margin, (1, 1, -1)) ** np.arange(1.0, order + 1).reshape(-1, 1, 1)
-    reach = jnp.minimum(reach, np.finfo(float).max)
-    return Jet(order, planes.shape[1], planes.shape[2], reach), Series(x, planes[:, None], nearby)
+    return jnp.minimum(reach, np.finfo(float).max)
 
 
 def _rounding_of_point(x: Array, planes: Array) -> Array:
@@ -47,13 +57,11 @@ def _rounding_of_point(x: Array, planes: Array) -> Array:
 
 
 @jax.jit(static_argnames="order")
-def propagate(
-    program: "Program", x: Array, planes: Array, margin: Any, order: int
-) -> tuple[Array, Array]:
-    """The value and the terms of the program's `Series`."""
+def interpret(program: Program, x: Array, planes: Array, margin: Any, order: int) -> Terms:
+    """The series of a program's graph, step by step."""
     jet, line = start(x, planes, max(order, 1), margin)
     (result,) = jet.run(program.graph, [line, *program.numbers()])
-    return value_of(result), jet.terms(result, order)
+    return Terms(value_of(result), jet.terms(result, order), jet.rounding(result))
 
 
 def assemble(value: Array, terms: Array) -> Array:
@@ -62,16 +70,3 @@ def assemble(value: Array, terms: Array) -> Array:
     terms = lax.complex(*planes) if len(planes) == 2 else planes[0]
     first = jnp.broadcast_to(value.astype(terms.dtype), (1, *terms.shape[1:]))
     return jnp.concatenate([first, terms])
-
-
-@jax.jit(static_argnames="order")
-def series(
-    program: "Program", x: Array, directions: Array, order: int, margin: Any = None
-) -> Array:
-    """The Taylor coefficients in t of ``program(x + t d)``, with axes (degree, direction, ...).
-
-    The point is real. The directions, with axes (direction, variable), may be complex. Where the
-    program is not smooth at the point, or within ``margin`` of it in t, some coefficients are NaN.
-    By default the margin is the rounding of the point.
-    """
-    return assemble(*propagate(program, x, as_planes(directions), margin, order))

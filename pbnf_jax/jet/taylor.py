@@ -1,6 +1,5 @@
 """The Taylor polynomial of a function."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,16 +11,19 @@ from jax import Array
 
 from pbnf_jax.checks.inputs import as_args, as_order, as_vector
 from pbnf_jax.checks.memory import require_memory
-from pbnf_jax.checks.staging import stage_for
 from pbnf_jax.checks.status import PbnfError, is_concrete
+from pbnf_jax.compilation.stage import stage_for
+from pbnf_jax.compilation.waiting import announced
 from pbnf_jax.jet.balance import PROBE_ORDER, balanced_scales, generic_step, monomials_of
-from pbnf_jax.jet.expand import expand, widest
+from pbnf_jax.jet.derivatives import series, value
+from pbnf_jax.jet.expand import Scout, expand, widest
 from pbnf_jax.jet.explain import diagnose
-from pbnf_jax.jet.program import Program, trace
-from pbnf_jax.jet.series import generic_offsets, series
+from pbnf_jax.jet.series import generic_offsets
 from pbnf_jax.polynomial.grid import grid
 from pbnf_jax.polynomial.monomials import count, count_up_to, exponents, exponents_up_to, rank
 from pbnf_jax.polynomial.polynomial import Polynomial
+from pbnf_jax.polynomial.tables import constant, take
+from pbnf_jax.recording.program import Program, trace
 
 # Above this order, real directions lose more digits than complex ones.
 _REAL_ORDER = 8
@@ -71,8 +73,13 @@ def taylor(
     entries = (order + 1) * count(n, order) if method == "jet" else (n + 1) ** order
     size = entries * 64 * math.prod(program.shape) + 40 * n * count_up_to(n, order)
     require_memory(size, f"A Taylor polynomial of order {order} in {n} variables")
-    coefficients = (_by_jet if method == "jet" else _by_jacfwd)(program, x, order)
-    if is_concrete(coefficients) and np.isnan(coefficients).any():
+    with announced(f"a Taylor polynomial of order {order} in {n} variables"):
+        if method == "jet":
+            coefficients = _by_jet(program, x, order)
+        else:
+            coefficients = _by_jacfwd(program.as_written(), x, order)
+        failed = is_concrete(coefficients) and np.isnan(coefficients).any()
+    if failed:
         status, message = diagnose(program, x, order)
         raise PbnfError(message or _UNEXPLAINED[method], status)
     return Polynomial(coefficients, n, order, program.shape)
@@ -81,23 +88,36 @@ def taylor(
 @stage_for(lambda program, x, order: order * count(x.size, order) * widest(program) > _HEAVY)
 def _by_jet(program: Program, x: Array, order: int) -> Array:
     if not order:
-        return _finite_or_nan(program(x)[None])
-    n, axes = x.size, np.eye(x.size)
-    directions = grid(n, order, order <= _REAL_ORDER)
+        return _finite_or_nan(value(program, x)[None])
+    n, lattice = x.size, grid(x.size, order, order <= _REAL_ORDER)
+    labels, size = constant(lattice.labels), len(lattice.labels)
     # The large terms of eigenvalues that nearly tie may cancel in a sum, and leave only rounding.
-    may_cancel = any(step.name in ("eigh", "svd") for step in program.graph.walk())
-    twins = np.outer([1, _TWIN] if may_cancel else [], generic_offsets(n) / 2)
-    points = np.concatenate([axes, directions.points, twins])
-    degree, step = max(order, PROBE_ORDER), functools.partial(generic_step, x)
-    scales, values = expand(program, x, axes, points, degree, axes, balanced_scales, None, step)
-    values, along_twins = jnp.split(values[: order + 1], [len(points) - len(twins)], axis=1)
+    steps = program.graph.walk() if isinstance(program, Program) else ()
+    may_cancel = any(step.name in ("eigh", "svd") for step in steps)
+    extra = np.vstack([np.eye(n), np.outer([1, _TWIN], generic_offsets(n) / 2)])
+
+    def directions(numbers: Array) -> Array:
+        """The axes, two twins, and then the grid."""
+        points = lattice.points(take(labels, jnp.maximum(numbers - len(extra), 0)))
+        return jnp.where(
+            numbers[:, None] < len(extra), take(extra, jnp.minimum(numbers, n + 1)), points
+        )
+
+    def choose(attempt: Array, along_axes: Array, scales: Array) -> tuple[Array, Array]:
+        chosen = scales * balanced_scales(along_axes)
+        step = generic_step(x, attempt, along_axes, scales)
+        return jnp.where(jnp.isfinite(chosen) & (chosen > 0), chosen, scales), step
+
+    degree, scout = max(order, PROBE_ORDER), Scout(3, n, choose)
+    values, _, scales = expand(program, x, directions, len(extra) + size, degree, scout=scout)
+    along_axes, along_twins, values = jnp.split(values[: order + 1], [n, n + 2], axis=1)
     if may_cancel:
-        values = jnp.where(_is_rounding(along_twins), np.nan, values)
-    along_axes, values = values[:, :n].real, values[:, n:]
-    scaled = directions.polynomial(values).coefficients
+        along_axes = jnp.where(_is_rounding(along_twins), np.nan, along_axes)
+    columns = jax.vmap(lattice.coefficients, 2, 1)(values.reshape(order + 1, size, -1))
+    scaled = columns.real.reshape(-1, *program.shape)
     # The powers of a single variable are known directly, free of the others' rounding.
     pure = rank(np.arange(1, order + 1)[:, None, None] * np.eye(n, dtype=int)[None])
-    scaled = scaled.at[pure].set(along_axes[1:]).at[0].set(along_axes[0, 0])
+    scaled = scaled.at[pure].set(along_axes[1:].real).at[0].set(along_axes[0, 0].real)
     factors = monomials_of(scales, -exponents_up_to(n, order))
     return _finite_or_nan(scaled * factors.reshape(-1, *[1] * len(program.shape)))
 

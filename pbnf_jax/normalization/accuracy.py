@@ -48,11 +48,13 @@ class Noise(NamedTuple):
 
     Attributes:
         series: for each degree, how far two equivalent computations of a term differed.
+        energy: the rounding of h's value.
         position: how far rounding may have left each coordinate from the equilibrium.
         beyond: the size of the terms one degree above the order, or zero if it is not known.
     """
 
     series: Array
+    energy: Array
     position: Array
     beyond: Array
 
@@ -87,8 +89,8 @@ def forecast(
     taylor: Array,
     remainders: Array,
     divisors: Array,
-) -> tuple[Array, Array, Array]:
-    """The frequencies' errors, and for each degree the error and the size of a scaled term.
+) -> tuple[Array, Array, Array, Array]:
+    """The errors of the energy and the frequencies, and by degree a scaled term's error and size.
 
     The last three arguments hold, for each monomial, the size of its coefficient in h, that in
     the homological equation, and its divisor, which is infinite for a kept term. The sizes go one
@@ -114,12 +116,18 @@ def forecast(
     level = jnp.maximum(mixing, (frequencies / rates).max() / 4)
 
     # A small divisor magnifies the frequencies' errors, first where its term meets its conjugate.
-    spread = (np.abs(table.vectors) * frequencies[None]).sum(axis=1)
+    spread = table.along(frequencies, sizes=True)
     magnified = largest_by_degree(remainders * spread / divisors, n, order) / (sizes + TINY)
     magnified = jax.lax.cummax(magnified)[np.arange(order + 1) // 2 + 1] / 4
     relative = jnp.maximum(jnp.maximum(EPS * degrees**2, level * degrees), magnified)
     errors = jnp.maximum(relative * sizes, jnp.maximum(leaks, noise.series))
-    return frequencies, errors, jnp.append(sizes, beyond)
+    energy = noise.energy + point.uncertainty @ jnp.abs(point.hessian) @ point.uncertainty
+    return (
+        jnp.maximum(energy, 4 * EPS * jnp.abs(point.energy)),
+        frequencies,
+        errors,
+        jnp.append(sizes, beyond),
+    )
 
 
 def growth_rate(sizes: Any, leading: int = 2) -> Any:

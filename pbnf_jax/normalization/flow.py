@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.checks.staging import Stage
 from pbnf_jax.checks.status import PbnfError, Status, is_concrete
+from pbnf_jax.compilation.stage import Stage
 from pbnf_jax.equilibrium import modes
 from pbnf_jax.normalization.transform import Series, evaluate_series
 

@@ -10,15 +10,15 @@ from jax import Array
 
 from pbnf_jax.checks.digits import SHOWN_DIGITS
 from pbnf_jax.checks.inputs import as_order, as_phase_point, as_points, as_real
-from pbnf_jax.checks.staging import Stage
 from pbnf_jax.checks.status import is_concrete
+from pbnf_jax.compilation.stage import Stage
 from pbnf_jax.equilibrium import modes
 from pbnf_jax.normalization.display import as_latex, as_text
 from pbnf_jax.normalization.flow import require_finite_orbit, resonant_flow, turn
+from pbnf_jax.normalization.method import normalize, require_room
 from pbnf_jax.normalization.report import Divisor, Report, ResonantTerm, SmallDivisorWarning
 from pbnf_jax.normalization.resonance import chosen_resonances
 from pbnf_jax.normalization.result import Result, known_transform, warn_of_lost_digits
-from pbnf_jax.normalization.solve import normalize, require_room
 from pbnf_jax.normalization.terms import terms
 from pbnf_jax.normalization.transform import (
     Transform,
@@ -30,6 +30,7 @@ from pbnf_jax.normalization.transform import (
     unscale,
 )
 from pbnf_jax.polynomial.evaluate import evaluate
+from pbnf_jax.polynomial.monomials import exponents_up_to
 from pbnf_jax.polynomial.polynomial import Polynomial, over_members, unless_overflowing
 
 
@@ -197,5 +198,5 @@ def _gradient(transform: Transform, actions: Array) -> Array:
 
 @Stage
 def _generator(transform: Transform) -> Array:
-    powers = terms(transform.kind_codes.size, transform.order).powers
+    powers = exponents_up_to(transform.z.size, transform.order)
     return unscale(hamiltonian_and_generator(transform)[1].coefficients, powers, transform.scales)

@@ -49,11 +49,10 @@ class Report:
         self.table = table = terms(len(rates), transform.order)
         self.eigenvalues = np.asarray(eigenvalues(transform.kind_codes, transform.frequencies))
         self.kept = np.asarray(transform.kept)
-        self.divisors = np.abs(table.vectors @ self.eigenvalues)
+        self.divisors = np.abs(table.weigh(np.concatenate([self.eigenvalues, -self.eigenvalues])))
         # The size of each term before its division, as a share of its degree's.
         sizes = np.abs(np.asarray(transform.folded)) * np.where(self.kept, 1, self.divisors)
-        largest = np.zeros(transform.order + 1)
-        np.maximum.at(largest, table.degrees, sizes)
+        largest = np.maximum.reduceat(sizes, table.degrees.searchsorted(range(transform.order + 1)))
         largest[2] = (np.abs(rates) * np.asarray(transform.scales).reshape(2, -1).prod(0)).max()
         # A degree that holds only rounding error is judged by the one before it.
         growth = growth_rate(largest)
@@ -81,7 +80,7 @@ class Report:
 
     def hidden_size(self, monomials: np.ndarray, actions: np.ndarray) -> float:
         """How large these monomials can be together, at these actions, and pass for rounding."""
-        rows = self.table.powers[monomials]
+        rows = self.table.powers(monomials)
         sizes = [self._unscale(SURE * self.noise[row.sum()], row) for row in rows]
         return float(sizes @ np.prod(np.sqrt(np.tile(actions, 2)) ** rows, axis=1))
 
@@ -93,7 +92,8 @@ class Report:
         """The kept terms that depend on the angles, by degree, with conjugates joined."""
         table, d = self.table, self.table.d
         folded = np.asarray(self.transform.folded)
-        rows = np.flatnonzero(self.kept & table.vectors.any(axis=1))
+        rows = np.flatnonzero(self.kept)
+        rows = rows[table.vectors[rows].any(axis=1)]
         mirrors = table.mirror(self.transform.kind_codes, rows)
         values = unfold(folded[rows], folded[mirrors])
         noise = self.noise[table.degrees[rows]]
@@ -105,7 +105,7 @@ class Report:
             rows[present], mirrors[present], values[present], strict=True
         ):
             if (_integers(table.vectors[row]), row) >= (_integers(table.vectors[mirror]), mirror):
-                powers = table.powers[row]
+                powers = table.powers([row])[0]
                 amplitude = self._unscale(abs(value), powers) * (1 if row == mirror else 2)
                 parts = _integers(table.vectors[row]), _integers(powers[:d] + powers[d:])
                 found.append(ResonantTerm(*parts, amplitude, float(np.angle(value))))
@@ -124,12 +124,13 @@ class Report:
 
     def harmful_divisor(self) -> Divisor | None:
         """The divisor that most spoils the series, if any does."""
-        weights = np.abs(self.table.vectors)
-        rates = weights @ np.abs(self.eigenvalues) / np.maximum(weights.sum(axis=1), 1)
-        gain = self.shares * rates / np.where(self.kept, np.inf, self.divisors)
-        steps = np.maximum(self.table.degrees - 2, 1)
-        shrinkage = np.where(gain > _MAGNIFICATION, gain ** (1 / steps), 0)
-        return self._divisor(int(shrinkage.argmax())) if shrinkage.max() > _SHRINKAGE else None
+        bound = self.shares * np.abs(self.eigenvalues).max()
+        rows = np.flatnonzero(~self.kept & (bound > _MAGNIFICATION * self.divisors))
+        weights = np.abs(self.table.vectors[rows])
+        rates = weights @ np.abs(self.eigenvalues) / weights.sum(axis=1)
+        gain = self.shares[rows] * rates / self.divisors[rows]
+        shrinkage = np.where(gain > _MAGNIFICATION, gain ** (1 / (self.table.degrees[rows] - 2)), 0)
+        return self._divisor(rows[shrinkage.argmax()]) if (shrinkage > _SHRINKAGE).any() else None
 
     def _divisor(self, index: int) -> Divisor:
         vector = self.table.vectors[index]

@@ -24,9 +24,10 @@ class Resonances(NamedTuple):
 
     def kept(self, table: Terms, spectrum: Spectrum) -> Array:
         values = eigenvalues(spectrum.kinds, spectrum.frequencies)
-        rest = table.vectors.T[:, :, None] - self.lattice.T[:, None, :]
-        detuning = jnp.abs((rest * values[:, None, None]).sum(axis=0))
-        return (detuning <= (jnp.abs(rest) * spectrum.tolerance[:, None, None]).sum(axis=0)).any(1)
+        detuning = table.along(values)[None] - (self.lattice * values[None]).sum(axis=1)[:, None]
+        chosen = (jnp.abs(self.lattice) * spectrum.tolerance[None]).sum(axis=1)
+        allowed = table.along(spectrum.tolerance, sizes=True)[None] + chosen[:, None]
+        return (jnp.abs(detuning) <= allowed).any(axis=0)
 
 
 class InvariantCenter(NamedTuple):
@@ -38,7 +39,10 @@ class InvariantCenter(NamedTuple):
 
     def kept(self, table: Terms, spectrum: Spectrum) -> Array:
         hyperbolic = jnp.tile(spectrum.kinds != CENTER, 2)
-        return (table.powers * hyperbolic[None]).sum(axis=1) != 1
+        return table.weigh(hyperbolic.astype(np.int32)) != 1
+
+
+Rule = Resonances | InvariantCenter
 
 
 def chosen_resonances(resonances: Sequence[Sequence[int]], table: Terms) -> Resonances:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from pbnf_jax.checks.archive import FilePath, write
+from pbnf_jax.archive import FilePath, write
 from pbnf_jax.checks.status import AccuracyWarning, PbnfError, Status, is_concrete, raise_on_failure
 from pbnf_jax.equilibrium.modes import KIND_NAMES
 from pbnf_jax.normalization.accuracy import FEW_DIGITS

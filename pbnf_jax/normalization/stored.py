@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pbnf_jax.checks.archive import Contents
+from pbnf_jax.archive import Contents
 from pbnf_jax.checks.status import Status
-from pbnf_jax.equilibrium.modes import CENTER, FOCUS, FOCUS_PARTNER, SADDLE, eigenvalues
+from pbnf_jax.equilibrium.modes import CENTER, FOCUS, FOCUS_PARTNER, SADDLE, apply_j, eigenvalues
 from pbnf_jax.normalization.accuracy import EPS, TINY
 from pbnf_jax.normalization.terms import terms
 from pbnf_jax.polynomial.monomials import count_up_to, exponents_up_to
@@ -61,7 +61,7 @@ def _contradiction(arrays: dict[str, np.ndarray]) -> str | None:
     lowest = np.column_stack([good["energy"], good["frequencies"]])
     if not np.array_equal(good["coefficients"][:, : d + 1], lowest):
         return "its first coefficients are not its energy and frequencies"
-    j = np.kron([[0, 1], [-1, 0]], np.eye(d))
+    j = apply_j(np.eye(2 * d))
     matrix, sizes = good["matrix"], np.abs(good["matrix"])
     if (np.abs(matrix.mT @ j @ matrix - j) > 1e-4 * (1 + sizes.mT @ np.abs(j) @ sizes)).any():
         return "its matrix is not symplectic"
@@ -95,5 +95,5 @@ def _rough_errors(arrays: dict[str, np.ndarray], order: int) -> dict[str, np.nda
         "z_errors": 4 * EPS * np.abs(arrays["z"]),
         "coefficient_errors": errors,
         "term_errors": by_degree,
-        "digits": digits.reshape(*batch, -1),
+        "digits": np.where(arrays["status"][..., None], np.nan, digits.reshape(*batch, -1)),
     }

@@ -7,35 +7,58 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.checks.staging import Effort
-from pbnf_jax.checks.status import array_module
+from pbnf_jax.checks.status import array_module, is_concrete
+from pbnf_jax.compilation.stage import Effort
 from pbnf_jax.equilibrium.modes import conjugates
-from pbnf_jax.polynomial.lines import take
-from pbnf_jax.polynomial.monomials import count, count_up_to, exponents_up_to, rank
+from pbnf_jax.polynomial.monomials import (
+    count,
+    count_up_to,
+    degrees_up_to,
+    factors_up_to,
+    rank_of_factors,
+    total_weights,
+)
+from pbnf_jax.polynomial.tables import constant, take
 
 
 class Terms:
     """The monomials in ``d`` degrees of freedom up to an order.
 
     Attributes:
-        powers: the rows (a, b).
         vectors: the rows m = a - b. The linear flow multiplies a monomial by exp(t m·λ).
         degrees: |a| + |b|.
     """
 
     def __init__(self, d: int, order: int) -> None:
         self.d, self.n, self.order = d, 2 * d, order
-        self.powers = exponents_up_to(2 * d, order)
-        self.vectors = self.powers[:, :d] - self.powers[:, d:]
-        self.degrees = self.powers.sum(axis=1)
+        units = np.eye(d, dtype=np.int16)
+        self.vectors = total_weights(factors_up_to(2 * d, order), np.vstack([units, -units]))
+        self.degrees = degrees_up_to(2 * d, order)
+
+    def powers(self, rows: Any) -> np.ndarray:
+        """The rows (a, b) of some monomials."""
+        return total_weights(factors_up_to(self.n, self.order)[rows], np.eye(self.n, dtype=int))
+
+    def weigh(self, weights: Any) -> Any:
+        """(a, b) · weights for every monomial."""
+        factors = factors_up_to(self.n, self.order)
+        if is_concrete(weights):
+            return total_weights(factors, np.asarray(weights))
+        return take(jnp.pad(weights, (1, 0)), constant(factors.T)).sum(axis=0)
+
+    def along(self, rates: Array, sizes: bool = False) -> Array:
+        """m · rates for every monomial, or with ``sizes``, Σ |m_k| rates_k."""
+        vectors = constant(self.vectors.T)
+        return ((jnp.abs(vectors) if sizes else vectors) * rates[:, None]).sum(axis=0)
 
     def to_rows(self, packed: Array) -> Array:
         """Axes (degree - 3, monomial), padded with zeros, for the degrees from 3 up."""
-        width = count(self.n, self.order)
-        starts = [count_up_to(self.n, k - 1) for k in range(3, self.order + 2)]
-        index = np.array(starts[:-1], int)[:, None] + np.arange(width)
-        index = np.where(index < np.array(starts[1:], int)[:, None], index, len(packed))
-        return take(jnp.pad(packed, (0, 1)), index.astype(np.int32))
+        edges, width = (
+            [count_up_to(self.n, k) for k in range(2, self.order)],
+            count(self.n, self.order),
+        )
+        rows = [jnp.pad(part, (0, width - len(part))) for part in jnp.split(packed, edges)[1:]]
+        return jnp.stack(rows) if rows else jnp.zeros((0, width), packed.dtype)
 
     def from_rows(self, rows: Array, lowest: int = 3) -> Array:
         """The packed coefficients of rows whose degrees start at ``lowest``."""
@@ -44,9 +67,9 @@ class Terms:
 
     def mirror(self, kinds: Array, rows: Any = slice(None)) -> Any:
         """The rank of each monomial's complex conjugate."""
-        xp = array_module(kinds)
-        powers = xp.asarray(self.powers[rows].astype(np.int32))[:, conjugates(kinds)]
-        return rank(powers, None if xp is np else self.order)
+        factors = factors_up_to(self.n, self.order)[rows]
+        names = array_module(kinds).pad(conjugates(kinds) + 1, (1, 0))
+        return rank_of_factors(names[factors if is_concrete(kinds) else constant(factors)], self.n)
 
 
 def fold(coefficients: Array) -> Array:

@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.checks.archive import Contents
+from pbnf_jax.archive import Contents
 from pbnf_jax.checks.inputs import as_points
-from pbnf_jax.checks.staging import Stage, stage_for
 from pbnf_jax.checks.status import is_concrete
+from pbnf_jax.compilation.stage import Stage, stage_for
 from pbnf_jax.equilibrium import modes
+from pbnf_jax.equilibrium.modes import apply_j
 from pbnf_jax.normalization.accuracy import Accuracy
 from pbnf_jax.normalization.lie import Choice, lie_series
 from pbnf_jax.normalization.stored import checked_arrays
 from pbnf_jax.normalization.terms import effort, terms, unfold
+from pbnf_jax.polynomial.brackets import derivatives
 from pbnf_jax.polynomial.evaluate import evaluate, is_long
-from pbnf_jax.polynomial.forms import forms
-from pbnf_jax.polynomial.lines import take
 from pbnf_jax.polynomial.monomials import count, exponents_up_to, rank
 from pbnf_jax.polynomial.polynomial import over_members, unless_overflowing
+from pbnf_jax.polynomial.tables import take
 
 _ACCURACY_ARRAYS = "z_errors", "coefficient_errors", "term_errors", "digits"
 _stage = stage_for(lambda transform, *_: effort(transform.z.size, transform.order))
@@ -146,9 +147,12 @@ def action_unit(scales: Array) -> Array:
 def scaled_action_coefficients(transform: Transform) -> Array:
     """K's part in the actions over `action_unit`, which stays in range in any units."""
     rates = transform.frequencies * action_unit(transform.scales)
-    scaled = action_coefficients(
-        _complex_coefficients(transform), transform.kind_codes, transform.order
+    kinds, order, folded = transform.kind_codes, transform.order, transform.folded
+    rows = rank(np.tile(exponents_up_to(len(kinds), order // 2), 2))
+    products = unfold(
+        take(folded, rows), take(folded, terms(len(kinds), order).mirror(kinds, rows))
     )
+    scaled = modes.to_actions(products, kinds, order // 2)
     return jnp.concatenate([transform.energy[None], rates, scaled[1 + len(rates) :]])
 
 
@@ -194,7 +198,7 @@ def _forward(transform: Transform, flow: Array) -> Series:
 
 @Stage
 def _inverse(transform: Transform, flow: Array) -> Series:
-    j = np.kron([[0, 1], [-1, 0]], np.eye(transform.kind_codes.size))
+    j = apply_j(np.eye(2 * transform.kind_codes.size))
     linear = j.T @ transform.matrix.T @ j / transform.scales[:, None]
     return Series(transform.z, linear, flow, transform.order - 1)
 
@@ -207,13 +211,13 @@ def _flow(transform: Transform, time: float) -> Array:
     n = table.n
     generator = table.to_rows(jnp.where(transform.kept, 0, time * _complex_coefficients(transform)))
     structure = scaled_structure(kinds, transform.scales)
-    space, size, nothing = forms(n, order), count(n, order - 1), jnp.zeros_like(generator)
-    slopes = jax.vmap(space.derivatives, (0, 0, None))(generator, jnp.arange(3, order + 1), size)
+    size, nothing = count(n, order - 1), jnp.zeros_like(generator)
+    slopes = jax.vmap(derivatives, (0, 0, None, None))(generator, np.arange(3, order + 1), n, order)
 
     def coordinate(index: Array, partner: Array, factor: Array) -> Array:
         # {x_k, χ} = {x_k, y_k} ∂χ/∂y_k, and likewise for y_k.
         kick = nothing.at[:, :size].set(factor * slopes[:, partner])
-        _, rows = lie_series(space, nothing, 1, structure, Choice(nothing, generator, kick))
+        _, rows = lie_series(nothing, 1, structure, Choice(nothing, generator, kick))
         return table.from_rows(rows, lowest=2).at[1 + index].set(1)
 
     indices = np.arange(n)

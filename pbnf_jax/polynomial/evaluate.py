@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.checks.staging import stage_for
-from pbnf_jax.polynomial.lines import take
+from pbnf_jax.compilation.stage import stage_for
 from pbnf_jax.polynomial.monomials import count_up_to, exponents_up_to, rank
+from pbnf_jax.polynomial.tables import take
 
 _BLOCK = 256  # points at a time, so that their monomials stay in the cache
 

@@ -2,6 +2,9 @@
 
 Dropping the first variable from the monomials of one degree leaves the monomials of the other
 variables up to that degree, in the same order. So every degree is a prefix of the next.
+
+A monomial is written by its exponents, one for each variable, or by its factors: the sorted list
+of its variables, with repeats. Factors are far shorter when the variables are many.
 """
 
 import functools
@@ -22,31 +25,65 @@ def count_up_to(n: int, order: int) -> int:
     return math.comb(order + n, n) if order >= 0 else 0
 
 
-@functools.cache
+@functools.lru_cache(maxsize=8)
+def factors_up_to(n: int, order: int) -> np.ndarray:
+    """The monomials of degree at most ``order``, as rows of that many factors.
+
+    Variables count from 1 here, and zeros fill the front of a row.
+    """
+    rows = np.zeros((1, 0), np.int16)
+    for degree in range(order):
+        # Those that begin with a variable are it times the last ones of the degree below.
+        lengths = [count_up_to(n - first, degree) for first in range(n + 1)]
+        firsts = np.repeat(np.arange(n + 1, dtype=np.int16), lengths)
+        rows = np.column_stack([firsts, np.concatenate([rows[-k:] for k in lengths])])
+    return rows
+
+
+def rank_of_factors(factors: Any, n: int) -> Any:
+    """The position in `factors_up_to` of each row of factors, which need not be sorted."""
+    xp: Any = np if isinstance(factors, np.ndarray) else jnp
+    order, factors = factors.shape[-1], xp.sort(factors, axis=-1)
+    ranks = xp.full(factors.shape[:-1], count_up_to(n, order) - 1, np.int32)
+    for place in range(order):
+        later = [count_up_to(n - 1 - variable, order - place) for variable in range(n)]
+        ranks -= xp.asarray([*later, 0], np.int32)[factors[..., place]]
+    return ranks
+
+
+def degrees_up_to(n: int, order: int) -> np.ndarray:
+    """The degree of each monomial of degree at most ``order``."""
+    return np.repeat(np.arange(order + 1), [count(n, degree) for degree in range(order + 1)])
+
+
 def exponents(n: int, degree: int) -> np.ndarray:
     """The monomials of one degree, as rows of ``n`` exponents."""
-    if degree == 0:
-        return np.zeros((1, n), np.int16)
-    # Those that begin with x_i are x_i times the last ones of the degree below.
-    lower, units = exponents(n, degree - 1), np.eye(n, dtype=np.int16)
-    parts = [lower[-count(n - i, degree - 1) :] + units[i] for i in range(n)]
-    return np.concatenate([lower[:0], *parts])
+    return exponents_up_to(n, degree)[count_up_to(n, degree - 1) :]
 
 
+@functools.lru_cache(maxsize=32)
 def exponents_up_to(n: int, order: int) -> np.ndarray:
     """The monomials of degree at most ``order``, as rows of ``n`` exponents."""
-    return np.concatenate([exponents(n, degree) for degree in range(order + 1)])
+    return total_weights(factors_up_to(n, order), np.eye(n, dtype=np.int16))
 
 
-def rank(powers: Any, order: int | None = None) -> Any:
-    """The position in ``exponents_up_to`` of each row of exponents.
+def total_weights(factors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each monomial, the sum over its factors of their variables' weights."""
+    padded = np.concatenate([np.zeros((1, *weights.shape[1:]), weights.dtype), weights])
+    total = np.zeros((len(factors), *weights.shape[1:]), weights.dtype)
+    for column in factors.T:
+        total += padded[column]
+    total.flags.writeable = False
+    return total
 
-    Traced exponents need ``order``, a bound on their degree.
-    """
-    xp = np if order is None else jnp
-    n = powers.shape[-1]
-    tails = xp.cumsum(powers[..., ::-1], axis=-1)
-    top = int(tails.max(initial=0)) if order is None else order
-    before = [[count_up_to(k + 1, degree - 1) for degree in range(top + 1)] for k in range(n)]
-    offsets = xp.broadcast_to((top + 1) * np.arange(n), tails.shape)
-    return xp.asarray(np.ravel(before).astype(np.int64))[tails + offsets].sum(axis=-1)
+
+def rank(powers: np.ndarray) -> Any:
+    """The position in `exponents_up_to` of each row of exponents."""
+    n, tails = powers.shape[-1], np.cumsum(powers[..., ::-1], axis=-1)
+    return rank_by_tail(n, int(tails.max(initial=0)))[np.arange(n), tails].sum(axis=-1)
+
+
+def rank_by_tail(n: int, order: int) -> np.ndarray:
+    """Entry (k, t): what the last k + 1 variables add to a rank, if their degree is t."""
+    rows = [[count_up_to(k + 1, degree - 1) for degree in range(order + 1)] for k in range(n)]
+    return np.array(rows, np.int64).reshape(n, order + 1)

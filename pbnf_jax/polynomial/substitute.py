@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.polynomial.lines import take
-from pbnf_jax.polynomial.monomials import exponents_up_to, rank
+from pbnf_jax.polynomial.monomials import factors_up_to, rank_of_factors
+from pbnf_jax.polynomial.tables import constant, take
 
 # Replace (x_i, x_j) by matrix @ (x_i, x_j).
 Mixer = tuple[int, int, np.ndarray]
@@ -20,34 +20,41 @@ def substitute_pairs(
     The coefficients are complex, with axes (monomial, column).
     """
     mixers = [*mixers, (0, 1, np.eye(2))]
-    powers = exponents_up_to(n, order)
     weights = np.array([_symmetric_powers(matrix, order) for _, _, matrix in mixers])
-    chains = np.array([_chains(powers, i, j, order) for i, j, _ in mixers], np.int32)
+    # Only the monomials that hold x_i or x_j change. For every pair they are listed alike.
+    factors = factors_up_to(n, order)
+    affected = np.flatnonzero(((factors == 1) | (factors == 2)).any(axis=1))
+    factors = factors[affected]
+    first, following, place = map(constant, _chains(factors, affected, n))
+    names = (np.r_[-1, i, j, np.delete(np.arange(n), [i, j])] + 1 for i, j, _ in mixers)
+    indices = constant(np.array([rank_of_factors(v.astype(np.int16)[factors], n) for v in names]))
 
-    def substitute(old: Array, k: Array) -> tuple[Array, None]:
-        first, following, place = take(chains, k)
+    def substitute(coefficients: Array, k: Array) -> tuple[Array, None]:
+        index = take(indices, k)
+        old = take(coefficients, index)
 
         def add(carry: tuple[Array, Array], weight: Array) -> tuple[tuple[Array, Array], None]:
             new, source = carry
             new += take(weight, place)[:, None] * take(old, source)
             return (new, take(following, source)), None
 
-        return jax.lax.scan(add, (jnp.zeros_like(old), first), take(weights, k))[0][0], None
+        (new, _), _ = jax.lax.scan(add, (jnp.zeros_like(old), first), take(weights, k))
+        return coefficients.at[index].set(new, mode="promise_in_bounds", unique_indices=True), None
 
     return jax.lax.scan(substitute, coefficients, steps % len(mixers))[0]
 
 
-def _chains(powers: np.ndarray, i: int, j: int, order: int) -> list[np.ndarray]:
-    """The monomials that mix differ only in how x_i and x_j share their total power t.
+def _chains(factors: np.ndarray, ranks: np.ndarray, n: int) -> list[np.ndarray]:
+    """The monomials that mix differ only in how the first two variables share their power t.
 
-    Gives the rank of the one with no x_i, of the one with one x_i more, and the place of (t, b)
-    in a row of `_symmetric_powers`.
+    Gives the place among them of the one with no first variable and of the one with one more, and
+    that of (t, b) in a row of `_symmetric_powers`.
     """
-    transfer = (np.arange(powers.shape[1]) == i).astype(np.int16)
-    transfer[j] = -1
-    first = powers - np.outer(powers[:, i], transfer)
-    following = powers + np.outer(powers[:, j] > 0, transfer)
-    return [rank(first), rank(following), first[:, j] * (order + 1) + powers[:, i]]
+    own, other = factors == 1, factors == 2
+    first, following = factors + own, factors - (other & (other.cumsum(axis=1) == 1))
+    places = [np.searchsorted(ranks, rank_of_factors(each, n)) for each in (first, following)]
+    shares = (own | other).sum(axis=1) * (factors.shape[1] + 1) + own.sum(axis=1)
+    return [each.astype(np.int32) for each in (*places, shares)]
 
 
 def _symmetric_powers(mixer: np.ndarray, order: int) -> np.ndarray:

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.checks.staging import Stage
 from pbnf_jax.checks.status import is_concrete
-from pbnf_jax.jet.program import Program, trace
+from pbnf_jax.compilation.stage import Stage
+from pbnf_jax.jet.derivatives import value
+from pbnf_jax.recording.program import Program, trace
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -20,7 +21,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 @Stage
 def _run(program: Program, x: Any) -> Array:
-    return program(x)
+    return value(program, x)
 
 
 def evaluate(f: Callable[..., T], *args: Any) -> T:
@@ -32,7 +33,7 @@ def evaluate(f: Callable[..., T], *args: Any) -> T:
         results.append(jax.tree.map(jax.typeof, result))
         return jnp.concatenate([leaf.ravel().astype(float) for leaf in jax.tree.leaves(result)])
 
-    nothing = np.zeros(())
+    nothing = np.zeros(0)
     packed: Any = _run(trace(flat, nothing, args), nothing)
     packed = np.asarray(packed) if is_concrete(packed) else packed
     types, tree = jax.tree.flatten(results[-1])
@@ -57,6 +58,7 @@ def compiled(f: F) -> F:
     return cast(F, wrapper)
 
 
-def nan_unless(valid: Any, value: Array) -> Array:
+def nan_unless(valid: Any, array: Array) -> Array:
     """The value, or NaN with NaN derivatives: a `where` alone would leave them finite."""
-    return value * jnp.where(valid, 1.0, np.nan)
+    factor = jnp.where(valid, 1.0, np.nan)
+    return array * factor + (factor - 1)  # On tape, the product of a written zero is zero.

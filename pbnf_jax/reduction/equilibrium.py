@@ -10,12 +10,10 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.inputs import as_real
-from pbnf_jax.checks.staging import is_plain
 from pbnf_jax.checks.status import PbnfError, Status, is_concrete, raise_on_failure
 from pbnf_jax.equilibrium.find import Equilibrium, search
-from pbnf_jax.equilibrium.implicit import UNSEEDED, newton, seeded_newton
-from pbnf_jax.equilibrium.linearize import linearize
-from pbnf_jax.jet.program import Program, trace
+from pbnf_jax.equilibrium.implicit import newton
+from pbnf_jax.recording.program import Program, trace
 from pbnf_jax.reduction.compiled import evaluate, nan_unless
 from pbnf_jax.reduction.groups.so3 import DEPRIT, nearest_principal_axis
 from pbnf_jax.reduction.mechanical import MechanicalSystem
@@ -81,19 +79,17 @@ def relative_equilibrium(
 
     blank: Any = np.zeros(2 * (shape.size + pairs))
     program = trace(hamiltonian, blank, (momentum,))
-    if is_plain(program, shape):
-        # These compile while the starting point is worked out.
-        linearize.prepare(seeded_newton.prepare(program, blank, UNSEEDED), None)
 
-    def start(q: Array, mu: Array) -> tuple[Array, Array, Array]:
-        w = jnp.asarray(chart.start)
-        if chart is DEPRIT and isinstance(system, MechanicalSystem):
-            w = nearest_principal_axis(system.inertia(q), mu)
+    w: Any = chart.start
+    if chart is DEPRIT and isinstance(system, MechanicalSystem):
+        w = nearest_principal_axis(system.inertia(shape), mu)
+
+    def start(q: Array, mu: Array, w: Array) -> tuple[Array, Array, Array]:
         status, p = system._status(q), system._rest_momentum(q, chart.function(w, mu))
         z = jax.lax.stop_gradient(nan_unless(status == Status.OK, join(q, p, w)))
         return z, status, system._status(q, _NEAR)
 
-    guess, status, near = evaluate(start, shape, mu)
+    guess, status, near = evaluate(start, shape, mu, w)
     raise_on_failure(status)
     found = search(program, guess)
     raise_on_failure(found.status, lambda code: _explain(code, system, program, guess, momentum))

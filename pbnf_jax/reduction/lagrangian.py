@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pbnf_jax.checks.inputs import as_function
 from pbnf_jax.reduction.groups.group import LieGroup
 from pbnf_jax.reduction.implicit import implicit_root
-from pbnf_jax.reduction.system import ReducedSystem, as_function, as_scalar
+from pbnf_jax.reduction.system import ReducedSystem, as_scalar
 
 
 class LagrangianSystem(ReducedSystem):

@@ -4,17 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from pbnf_jax.checks.inputs import as_vector
+from pbnf_jax.checks.inputs import as_function, as_vector
 from pbnf_jax.checks.status import PbnfError
 from pbnf_jax.reduction.compiled import compiled
 from pbnf_jax.reduction.groups.group import LieGroup
 from pbnf_jax.reduction.metric import require_positive
 from pbnf_jax.reduction.motions import SINGULAR, Motions
 from pbnf_jax.reduction.projection import ReducedPoint, project
-from pbnf_jax.reduction.system import ReducedSystem, as_function, as_scalar
+from pbnf_jax.reduction.system import ReducedSystem, as_scalar
 
 
 class MechanicalSystem(ReducedSystem):
@@ -40,9 +39,6 @@ class MechanicalSystem(ReducedSystem):
         >>> print(kepler.inertia([2]))
         [[4.]]
     """
-
-    # Which motions move which components, where a subclass knows. It only saves work.
-    _pattern: np.ndarray | None = None
 
     def __init__(
         self,
@@ -109,7 +105,7 @@ class MechanicalSystem(ReducedSystem):
 
     def _total_energy(self, q: Array, p: Array, eta: Array) -> Array:
         motions = self._motions(q)
-        kinetic = motions.kinetic_energy(jnp.concatenate([eta, p]), self._pattern)
+        kinetic = motions.kinetic_energy(jnp.concatenate([eta, p]))
         return motions.regular(kinetic + as_scalar(self.potential(q), "potential"))
 
     def _status(self, q: Array, tolerance: float = SINGULAR) -> Array:

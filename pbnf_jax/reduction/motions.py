@@ -12,7 +12,7 @@ from pbnf_jax.checks.status import Status, first_failure
 from pbnf_jax.reduction.compiled import nan_unless
 from pbnf_jax.reduction.groups.group import LieGroup
 from pbnf_jax.reduction.metric import Metric
-from pbnf_jax.reduction.solve import scaled_solve, sparse_solve
+from pbnf_jax.reduction.solve import scaled_solve
 
 # A motion this small, relative to its natural size, counts as none. The inertia holds its square.
 SINGULAR = 1e-7
@@ -47,19 +47,14 @@ class Motions:
         gram, n = self.weighed @ self.weighed.T, self.symmetry.dimension
         return gram[:n, :n], gram[:n, n:], gram[n:, n:]
 
-    def kinetic_energy(self, momenta: Array, pattern: np.ndarray | None = None) -> Array:
-        """``½ πᵀ (W Wᵀ)⁻¹ π`` for ``π = (η, p)``, with W the weighed motions.
-
-        A pattern, with axes (motion, component), marks the velocities that are not always zero.
-        """
+    def kinetic_energy(self, momenta: Array) -> Array:
+        """``½ πᵀ (W Wᵀ)⁻¹ π`` for ``π = (η, p)``, with W the weighed motions."""
         scales = 1 / jnp.linalg.norm(jax.lax.stop_gradient(self.weighed), axis=1)
         fields = self.fields.reshape(momenta.size, -1)
         if fields.shape[0] != fields.shape[1]:
             return momenta @ scaled_solve(self.weighed @ self.weighed.T, momenta, scales) / 2
         # With no constraint, π determines the bodies' linear momenta, and W Wᵀ is not needed.
-        if pattern is None:
-            return self.metric.kinetic_energy(scaled_solve(fields, momenta, scales))
-        return self.metric.kinetic_energy(sparse_solve(fields, momenta, scales, pattern))
+        return self.metric.kinetic_energy(scaled_solve(fields, momenta, scales))
 
     def status(self, tolerance: float = SINGULAR) -> Array:
         """Whether the masses are positive and the motions independent."""

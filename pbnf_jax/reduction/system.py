@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.checks.inputs import as_phase_point, as_real, as_vector
+from pbnf_jax.checks.inputs import as_function, as_phase_point, as_real, as_vector
 from pbnf_jax.checks.status import PbnfError, Status
-from pbnf_jax.jet.program import checked_indices
+from pbnf_jax.recording.program import checked_indices
 from pbnf_jax.reduction.compiled import compiled
 from pbnf_jax.reduction.groups.group import LieGroup
 from pbnf_jax.reduction.implicit import implicit_root
@@ -137,12 +137,6 @@ def as_system(system: Any) -> ReducedSystem:
             f"{type(system).__name__}."
         )
     return system
-
-
-def as_function(f: Any, name: str) -> Callable[..., Any]:
-    if not callable(f):
-        raise PbnfError(f"{name} must be a function, not {type(f).__name__}.")
-    return f
 
 
 def as_scalar(value: Any, name: str) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 
 from pbnf_jax.checks.inputs import as_vector
 from pbnf_jax.checks.status import PbnfError
-from pbnf_jax.reduction import MechanicalSystem
+from pbnf_jax.reduction.mechanical import MechanicalSystem
 from pbnf_jax.systems.cluster import Cluster
 from pbnf_jax.systems.parameters import as_positive
 

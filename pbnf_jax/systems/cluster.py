@@ -8,7 +8,10 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.status import PbnfError, is_concrete
-from pbnf_jax.reduction import SO2, SO3, LieGroup, MechanicalSystem, ReducedPoint
+from pbnf_jax.reduction.groups.so2 import SO2
+from pbnf_jax.reduction.groups.so3 import SO3
+from pbnf_jax.reduction.mechanical import MechanicalSystem
+from pbnf_jax.reduction.projection import ReducedPoint
 from pbnf_jax.systems.frames import planar_frame, spatial_frame
 from pbnf_jax.systems.parameters import as_bodies
 
@@ -57,7 +60,10 @@ class Cluster(MechanicalSystem):
             locate=self._locate,
         )
         # The same system with one vector fewer, whose kinetic energy is far cheaper to expand.
-        self._relative = _Vectors(self._vectors, shape_potential, symmetry, mass, shapes)
+        # The Jacobi vectors alone have a square and sparse matrix of motions, which is far cheaper.
+        self._relative = MechanicalSystem(
+            self._vectors, shape_potential, symmetry, mass, shape_dimension=shapes
+        )
 
     def energy(self, q: Any, p: Any, eta: Any) -> Array:
         """The energy ``h(q, p, J)``, which needs no chart."""
@@ -85,21 +91,6 @@ class Cluster(MechanicalSystem):
         first, second, *_ = body = vectors @ frame
         r2, phi = jnp.hypot(second[0], second[1]), jnp.arctan2(second[1], second[0])
         return jnp.concatenate([jnp.stack([first[0], r2, phi]), body[2:].ravel()]), frame
-
-
-class _Vectors(MechanicalSystem):
-    """The Jacobi vectors alone. Most motions leave most of their components alone."""
-
-    def __init__(self, section: Any, potential: Any, symmetry: LieGroup, mass: Any, shapes: int):
-        super().__init__(section, potential, symmetry, mass, shape_dimension=shapes)
-        n = symmetry.generators.shape[1]
-        # r1 moves the first vector's x, r2 and φ the second's x and y, and the rest one each.
-        by_shape = np.eye(shapes, shapes + symmetry.dimension, symmetry.dimension)
-        by_shape[:3] = 0
-        by_shape[0, 0] = by_shape[1:3, n : n + 2] = 1
-        occupied = by_shape.any(axis=0).reshape(-1, n)
-        by_group = occupied @ np.abs(symmetry.generators).swapaxes(1, 2)
-        self._pattern = np.vstack([by_group.reshape(symmetry.dimension, -1), by_shape]) > 0
 
 
 def _jacobi(masses: Array, order: Sequence[int], weighted: bool) -> tuple[Any, Any, Any, Any]:

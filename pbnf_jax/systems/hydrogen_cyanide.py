@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.reduction import MechanicalSystem
+from pbnf_jax.reduction.mechanical import MechanicalSystem
 from pbnf_jax.systems.cluster import Cluster
 from pbnf_jax.systems.parameters import as_positive
 

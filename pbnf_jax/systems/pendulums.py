@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from pbnf_jax.reduction import SO2, MechanicalSystem
+from pbnf_jax.reduction.groups.so2 import SO2
+from pbnf_jax.reduction.mechanical import MechanicalSystem
 from pbnf_jax.systems.frames import planar_frame
 from pbnf_jax.systems.parameters import as_bodies, as_number, as_positive
 

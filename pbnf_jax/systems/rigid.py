@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.reduction import SO3, MechanicalSystem
+from pbnf_jax.reduction.groups.so3 import SO3
+from pbnf_jax.reduction.mechanical import MechanicalSystem
 from pbnf_jax.systems.frames import spatial_frame
 from pbnf_jax.systems.parameters import as_bodies, as_positive
 

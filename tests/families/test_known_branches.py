@@ -141,6 +141,7 @@ def test_ten_decades_in_si_units(factor):
         np.testing.assert_allclose(result.z[:, 0], radius, rtol=1e-13)
 
 
+@pytest.mark.filterwarnings("ignore::pbnf_jax.AccuracyWarning")  # of the slow mode's rate
 @pytest.mark.parametrize(
     ("number", "start", "stop"),
     [(1, 1e-9, 0.5), (1, 0.5, 1 - 1e-9), (2, 0.5, 1e-9), (3, 0.5, 1e-9), (4, 0.5, 1e-9)],
@@ -164,3 +165,9 @@ def test_lagrange_points_over_nine_decades(number, start, stop):
     tolerance = 1e-15 / stop if number == 4 else 1e-12
     for result in (branch, pb.sweep(h, z, [start, stop], 2)):
         assert result.z[-1, 0] == pytest.approx(exact(stop), abs=tolerance)
+
+
+def test_a_sweep_names_the_members_that_lose_their_digits():
+    z = pb.systems.lagrange_point(3, 1e-2, planar=True)
+    with pytest.warns(pb.AccuracyWarning, match="In 1 of 2 members, from index 1"):
+        pb.sweep(pb.systems.restricted_three_body, z, [1e-2, 1e-11], 2)

@@ -5,8 +5,8 @@ import functools
 import jax
 import numpy as np
 
-from pbnf_jax.jet.program import trace
-from pbnf_jax.jet.series import series
+from pbnf_jax.jet.derivatives import series
+from pbnf_jax.recording.program import trace
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Blocks of directions, probes, and derivatives of the series."""
+"""Blocks of directions, scouts, and derivatives of the series."""
 
 import math
 
@@ -7,21 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from pbnf_jax.jet.expand import expand
-from pbnf_jax.jet.program import trace
-from pbnf_jax.jet.series import series
+from pbnf_jax.jet.derivatives import series
+from pbnf_jax.jet.expand import Scout, expand
+from pbnf_jax.recording.program import trace
 
 
-def test_probes_choose_the_scales_of_all_blocks():
-    rng = np.random.default_rng(0)
-    x, rates, basis = np.zeros(2), np.array([4.0, 0.5]), np.array([[1, 1j], [0, 1]])
-    points, program = rng.normal(size=(1001, 2)), trace(lambda x: jnp.exp(rates @ x), x)
-    scales, values = jax.jit(
-        lambda: expand(program, x, basis, points, 5, np.eye(2), lambda s: 1 / jnp.abs(s[1]))
+def test_a_scout_chooses_the_scales_of_all_blocks():
+    rates, x = np.array([4.0, 0.5]), np.zeros(2)
+    points = np.vstack([np.eye(2), np.random.default_rng(0).normal(size=(1001, 2, 2)) @ [1, 1j]])
+    program = trace(lambda x: jnp.exp(rates @ x), x)
+    scout = Scout(1, 2, lambda _, along_axes, scales: (scales / jnp.abs(along_axes[1]), 0 * scales))
+    values, _, scales = jax.jit(
+        lambda: expand(program, x, jnp.asarray(points).__getitem__, len(points), 5, scout=scout)
     )()
-    np.testing.assert_allclose(scales, 1 / np.abs(rates @ basis), rtol=1e-15)
-    slopes = (points * np.asarray(scales)) @ basis.T @ rates
-    expected = [slopes**k / math.factorial(k) for k in range(6)]
+    np.testing.assert_allclose(scales, 1 / rates, rtol=1e-15)
+    expected = [points.sum(axis=1) ** k / math.factorial(k) for k in range(6)]
     np.testing.assert_allclose(values, expected, rtol=1e-12)
 
 

@@ -9,7 +9,7 @@ from jax.scipy import special
 
 from pbnf_jax.checks.status import Status
 from pbnf_jax.jet.explain import diagnose, explain
-from pbnf_jax.jet.program import trace
+from pbnf_jax.recording.program import trace
 from tests.jet.harness import expand
 
 DIRECTIONS = [[1, 0.5], [-0.3, 1]]

@@ -8,8 +8,9 @@ import pytest
 from jax import lax
 
 from pbnf_jax.checks.status import PbnfError
-from pbnf_jax.jet.program import trace
+from pbnf_jax.jet.derivatives import derivatives
 from pbnf_jax.jet.taylor import taylor
+from pbnf_jax.recording.program import trace
 from tests.jet.harness import expand
 
 ORDER = 5
@@ -97,7 +98,7 @@ def test_newton_gets_the_hessian_of_the_limit():
         return lax.scan(lambda total, q: (total + q * by_substitution(q), None), 0.0, x)[0]
 
     x = np.zeros(2)
-    hessian = jax.jit(jax.jacfwd(lambda x: trace(h, x).value_and_grad(x)[1]))(x)
+    hessian = jax.jit(lambda x: derivatives(trace(h, x), x).hessian)(x)
     np.testing.assert_allclose(hessian, 4 * np.eye(2), rtol=1e-13)
 
 

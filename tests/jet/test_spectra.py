@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from pbnf_jax.checks.status import PbnfError
-from pbnf_jax.jet.program import trace
-from pbnf_jax.jet.series import series
+from pbnf_jax.jet.derivatives import derivatives, series
 from pbnf_jax.jet.taylor import taylor
+from pbnf_jax.recording.program import trace
 from tests.jet.harness import expand, interpolated
 
 RNG = np.random.default_rng(1)
@@ -58,15 +58,15 @@ def test_an_isolated_pair_is_right_whatever_the_others_do():
 
 def test_the_hessian_for_newton_and_derivatives_of_the_series_are_right_too():
     @jax.jit
-    def derivatives(x, split):
+    def higher(x, split):
         program = trace(lambda x: jnp.linalg.eigvalsh(matrix(x, split))[-1], x)
-        second = jax.jacfwd(lambda x: program.value_and_grad(x)[1])(x)
+        second = derivatives(program, x).hessian
         third = jax.grad(lambda x: series(program, x, np.ones((1, 1)), 2)[2, 0])(x)
         return second[0, 0] / 2, third[0] / 3
 
     x = np.zeros(1)
     expected = interpolated(lambda x: by_powers(matrix(x, 0.0))[0], x, np.ones(1), 3)
-    np.testing.assert_allclose(derivatives(x, 0.0), expected[2:, 0], rtol=1e-8)
+    np.testing.assert_allclose(higher(x, 0.0), expected[2:, 0], rtol=1e-8)
 
 
 def test_only_the_tied_values_and_a_singular_value_of_zero_have_no_series():

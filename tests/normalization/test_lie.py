@@ -1,16 +1,11 @@
 import jax
 import numpy as np
-import pytest
 
-from pbnf_jax.normalization import brackets
 from pbnf_jax.normalization.lie import Choice, lie_series
-from pbnf_jax.polynomial.forms import forms
 from pbnf_jax.polynomial.monomials import count
 
 
-@pytest.mark.parametrize("swept", [False, True])
-def test_derivative_rule_matches_finite_differences_twice_over(monkeypatch, swept):
-    monkeypatch.setattr(brackets, "_WORTHWHILE", 0)  # so that the stages have two grids
+def test_derivative_rule_matches_finite_differences_twice_over():
     n, order, rng = 4, 6, np.random.default_rng(0)
     used = np.arange(count(n, order)) < np.array([[count(n, k)] for k in range(3, order + 1)])
     start, direction = rng.normal(size=(2, 4, *used.shape, 2)) @ [0.1, 0.1j] * used
@@ -18,11 +13,9 @@ def test_derivative_rule_matches_finite_differences_twice_over(monkeypatch, swep
 
     def total(t):
         source, *choice = start + t * direction
-        space, structure = forms(n, order, swept), np.array([1, 2j])
-        generator, result = lie_series(space, source, 2, structure, Choice(*choice))
+        generator, result = lie_series(source, 2, np.array([1, 2j]), Choice(*choice))
         return (weights[0] * generator + weights[1] * result).sum().real
 
-    assert len(brackets.Brackets(forms(n, order), 2).tables()) == 2
     both = jax.jit(lambda t: jax.jvp(jax.value_and_grad(total), (t,), (1.0,)))
     above, below = (np.array(both(t)[0]) for t in (1e-6, -1e-6))
     (_, slope), (_, curvature) = both(0.0)

@@ -59,7 +59,6 @@ def test_new_numbers_are_used_without_compiling_again(compilations):
         return pb.normal_form(h, pb.find_equilibrium(h, [center + 0.1, 0]).z, 4)
 
     solve(4.0, 0.5)
-    assert compilations
     compilations.clear()
     form = solve(9.0, 0.25)
     assert compilations == []

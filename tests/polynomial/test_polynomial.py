@@ -3,9 +3,17 @@ import numpy as np
 import pytest
 
 from pbnf_jax.checks.status import PbnfError
-from pbnf_jax.polynomial.forms import Forms, SweptForms, bracket, forms
+from pbnf_jax.polynomial.brackets import Bracket, Brackets, derivatives
 from pbnf_jax.polynomial.grid import grid
-from pbnf_jax.polynomial.monomials import count, exponents, exponents_up_to, rank
+from pbnf_jax.polynomial.monomials import (
+    count,
+    count_up_to,
+    exponents,
+    exponents_up_to,
+    factors_up_to,
+    rank,
+    rank_of_factors,
+)
 from pbnf_jax.polynomial.polynomial import Polynomial
 
 
@@ -17,6 +25,9 @@ def monomials(points, powers):
 def test_rank_inverts_the_listing(n, order):
     listing = exponents_up_to(n, order)
     np.testing.assert_array_equal(rank(listing), np.arange(len(listing)))
+    np.testing.assert_array_equal(
+        rank_of_factors(factors_up_to(n, order)[:, ::-1], n), rank(listing)
+    )
     assert len({tuple(row) for row in listing}) == len(listing)
 
 
@@ -34,44 +45,56 @@ def test_rank_inverts_the_listing(n, order):
 )
 def test_grid_recovers_planted_coefficients(n, order, real):
     powers = exponents_up_to(n, order)
-    planted = np.random.default_rng(0).normal(size=(len(powers), 2))
-    table = monomials(grid(n, order, real).points, powers)
+    planted, directions = np.random.default_rng(0).normal(size=len(powers)), grid(n, order, real)
+    table = monomials(np.asarray(jax.jit(directions.points)(directions.labels)), powers)
     values = np.array([table * (powers.sum(axis=1) == k) @ planted for k in range(order + 1)])
-    found = jax.jit(grid(n, order, real).polynomial)(values)
-    np.testing.assert_allclose(found.coefficients, planted, atol=2e-12)
+    np.testing.assert_allclose(jax.jit(directions.coefficients)(values), planted, atol=2e-12)
+
+
+def gradient_at(x, powers, coefficients):
+    steps = np.eye(len(x), dtype=int)
+    return np.array(
+        [monomials(x, np.maximum(powers - e, 0)) @ (coefficients * (powers @ e)) for e in steps]
+    )
 
 
 @pytest.mark.parametrize(("n", "order", "degree"), [(2, 8, 7), (4, 8, 5)])
-@pytest.mark.parametrize("kind", [Forms, SweptForms])
-def test_forms_differentiate_and_round_trip(kind, n, order, degree):
-    space, powers = kind(n, order), exponents(n, degree)
-    planted = np.random.default_rng(1).normal(size=(len(powers), 2)) @ [1, 1j]
+def test_derivatives_of_a_padded_form(n, order, degree):
+    rng = np.random.default_rng(1)
+    planted, x = rng.normal(size=count(n, degree)), rng.normal(size=n)
     padded = np.pad(planted, (0, count(n, order) - len(planted)))
-    values = monomials(space.points, powers) @ planted
-    gradient = [
-        monomials(space.points, np.maximum(powers - step, 0)) @ (planted * (powers @ step))
-        for step in np.eye(n, dtype=int)
-    ]
-    found = jax.jit(
-        lambda: (
-            space.to_monomials(space.from_values(values, degree)),
-            space.gradient(space.from_monomials(padded[None])[0], degree),
-        )
-    )()
-    for result, expected in zip(found, (padded, gradient), strict=True):
-        np.testing.assert_allclose(result, expected, atol=1e-12)
+    found = np.asarray(jax.jit(derivatives, static_argnums=(2, 3))(padded, degree, n, order))
+    values = found[:, : count(n, degree - 1)] @ monomials(x, exponents(n, degree - 1))
+    np.testing.assert_allclose(values, gradient_at(x, exponents(n, degree), planted), rtol=1e-12)
+
+
+def poisson(structure, f, low, g, high):
+    n = 2 * len(structure)
+    table = np.zeros((2, count_up_to(n, high)), complex)
+    table[0, count_up_to(n, low - 1) :][: len(f)], table[1, count_up_to(n, high - 1) :] = f, g
+    plan = Brackets(
+        n, ((Bracket(0, 1, low, high, 0),),), table.shape, (1, count(n, low + high - 2))
+    )
+    return np.asarray(plan(table, table, structure, 0))[0]
+
+
+@pytest.mark.parametrize(("n", "low", "high"), [(2, 3, 9), (6, 7, 8), (16, 3, 3)])
+def test_bracket_has_the_value_of_its_gradients(n, low, high):
+    rng = np.random.default_rng(2)
+    f, g, structure, x = (
+        rng.normal(size=(k, 2)) @ [1, 1j] for k in (count(n, low), count(n, high), n // 2, n)
+    )
+    a, b = (gradient_at(x, exponents(n, k), c).reshape(2, -1) for k, c in ((low, f), (high, g)))
+    found = monomials(x, exponents(n, low + high - 2)) @ poisson(structure, f, low, g, high)
+    np.testing.assert_allclose(found, structure @ (a[0] * b[1] - a[1] * b[0]), rtol=1e-12)
 
 
 def test_bracket_obeys_the_jacobi_identity():
-    space, rng = forms(4, 5), np.random.default_rng(2)
-    structure = np.array([1j, 0.5])
-    f, g, h = (monomials(space.points, exponents(4, 3)) @ rng.normal(size=(20, 3))).T
-    gradient = jax.jit(lambda values, k: space.gradient(space.from_values(values, k), k))
-
-    def poisson(a, degree, b):
-        return bracket(gradient(a, degree), gradient(b, 3), structure)
-
-    terms = [poisson(poisson(a, 3, b), 4, c) for a, b, c in [(f, g, h), (g, h, f), (h, f, g)]]
+    structure, (f, g, h) = np.array([1j, 0.5]), np.random.default_rng(2).normal(size=(3, 20))
+    terms = [
+        poisson(structure, a, 3, poisson(structure, b, 3, c, 3), 4)
+        for a, b, c in [(f, g, h), (g, h, f), (h, f, g)]
+    ]
     assert np.abs(sum(terms)).max() < 1e-13 * np.abs(terms[0]).max()
 
 

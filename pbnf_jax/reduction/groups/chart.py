@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.status import PbnfError
-from pbnf_jax.jet.program import trace
+from pbnf_jax.recording.program import trace
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

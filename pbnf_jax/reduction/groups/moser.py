@@ -20,6 +20,7 @@ from pbnf_jax.reduction.groups.algebra import dexp
 # The flow's term of degree n in x is a polynomial of degree n − 1 in t. So Gauss collocation with
 # this many stages, solved by twice as many Picard steps, is exact at μ through degree 25.
 _STAGES = 12
+_CANCELLED = 1e-10  # a sum this small beside its terms is zero
 
 
 def orbit_dimension(gamma: np.ndarray, mu: np.ndarray) -> int:
@@ -31,10 +32,11 @@ def moser_chart(gamma: np.ndarray, w: Array, mu: Array) -> Array:
     """η at ``w = (u, v)``. It is NaN far from μ, or if the orbit has another dimension than w."""
     if not gamma.any():
         return mu
+    if not w.size:
+        cancels = jnp.abs(gamma @ mu) <= _CANCELLED * (np.abs(gamma) @ jnp.abs(mu))
+        return nan_unless(cancels.all(), mu)
     columns, found = _symplectic_basis(jnp, gamma, mu, w.size // 2 + 1)
     mu = nan_unless(sum(found) == w.size // 2, mu)
-    if not w.size:
-        return mu
     basis = jnp.stack([*columns[0:-2:2], *columns[1:-2:2]], axis=1)
     form = gamma @ mu
     constant = basis.T @ form @ basis
@@ -79,7 +81,7 @@ def _symplectic_basis(xp: Any, gamma: np.ndarray, mu: Any, pairs: int) -> tuple[
     columns, found = [], []
     for _ in range(pairs):
         pairing = vectors.T @ form @ vectors
-        strength = xp.abs(pairing) * (xp.abs(pairing) > 1e-10 * (sizes.T @ form_size @ sizes))
+        strength = xp.abs(pairing) * (xp.abs(pairing) > _CANCELLED * (sizes.T @ form_size @ sizes))
         a, b = divmod(xp.argmax(strength * preference), n)
         found.append(strength[a, b] > 0)
         e, f = vectors[:, a], -vectors[:, b] / xp.where(found[-1], pairing[a, b], np.inf)

@@ -10,6 +10,7 @@ from jax import Array
 
 from pbnf_jax.checks.inputs import as_real
 from pbnf_jax.checks.status import PbnfError
+from pbnf_jax.compilation.stage import Stage
 from pbnf_jax.reduction.compiled import nan_unless
 from pbnf_jax.reduction.groups.chart import Chart
 from pbnf_jax.reduction.groups.group import LieGroup
@@ -33,7 +34,7 @@ def deprit_chart(w: Array, mu: Array) -> Array:
     length, axes = _axes(mu)
     square = length**2 - v * v
     # On a pole u means nothing, and the Hamiltonian has critical points that are no equilibria.
-    s = nan_unless(square > 1e-10 * length**2, jnp.sqrt(square))
+    s = nan_unless(jax.lax.stop_gradient(square) > 1e-10 * length**2, jnp.sqrt(square))
     return jnp.stack([v, s * jnp.sin(u), s * jnp.cos(u)]) @ axes
 
 
@@ -43,8 +44,10 @@ def deprit_coordinates(eta: Array, mu: Array) -> Array:
     return jnp.stack([jnp.arctan2(y, z), x])
 
 
+@Stage
 def nearest_principal_axis(inertia: Array, mu: Array) -> Array:
     """The Deprit coordinates of the principal axis nearest to μ, which is never on a pole."""
+    inertia, mu = jax.lax.stop_gradient((inertia, mu))
     moments, axes = jnp.linalg.eigh(inertia)
     components = mu @ axes
     # Between close moments the axes swing with every digit of the shape, so μ decides there.

@@ -1,0 +1,1 @@
+"""The ``pbnf`` command: its options, and what it does with them."""

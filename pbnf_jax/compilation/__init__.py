@@ -1,0 +1,1 @@
+"""How things are compiled, kept and waited for. The mathematics knows none of this."""

@@ -1,0 +1,41 @@
+"""The homological equation K_s = R_s + {H₂, χ_s}, solved at every degree.
+
+On a monomial, {H₂, ·} is multiplication by minus its divisor m·λ. So the remainder R goes into K
+where the rule keeps it, and elsewhere into χ, divided by the divisor.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from pbnf_jax.compilation.stage import Effort, stage_for
+from pbnf_jax.equilibrium.diagonalize import Spectrum
+from pbnf_jax.equilibrium.modes import eigenvalues
+from pbnf_jax.normalization.expansion import Expansion
+from pbnf_jax.normalization.lie import Choice, lie_series
+from pbnf_jax.normalization.resonance import Rule
+from pbnf_jax.normalization.terms import effort, terms
+from pbnf_jax.normalization.transform import scaled_structure
+
+
+class Solution(NamedTuple):
+    """For each monomial: its coefficient in K + χ, whether it is in K, and its divisor."""
+
+    coefficients: Array
+    kept: Array
+    divisors: Array
+
+
+# The tiles run faster from XLA's older code generator than from its best.
+@stage_for(lambda series, spectrum, rule, order: effort(series.scales.size, order) > Effort.QUICK)
+def solve_homological(series: Expansion, spectrum: Spectrum, rule: Rule, order: int) -> Solution:
+    """K and χ from degree 3 up, in the scaled coordinates of the series."""
+    table = terms(len(spectrum.kinds), order)
+    kept = rule.kept(table, spectrum)
+    divisors = table.along(eigenvalues(spectrum.kinds, spectrum.frequencies))
+    gain = table.to_rows(jnp.where(kept, 0, 1 / jnp.where(kept, 1, divisors)))
+    choice = Choice(gain, jnp.zeros_like(gain), jnp.zeros_like(gain))
+    structure = scaled_structure(spectrum.kinds, series.scales)
+    generator, normal = lie_series(table.to_rows(series.coefficients), 2, structure, choice)
+    return Solution(table.from_rows(generator + normal), kept, divisors)
