@@ -18,6 +18,12 @@ def form():
     return pb.normal_form(henon_heiles, np.zeros(4), 4)
 
 
+@pytest.fixture(params=[1, 2])
+def kept(request):
+    """The files that each format's first release wrote. They are never written again."""
+    return lambda name: DATA / f"format-{request.param}-{name}.npz"
+
+
 def test_loaded_form_maps_points_exactly_as_before(form, tmp_path):
     form.save(tmp_path / "form")
     loaded = pb.load(tmp_path / "form")
@@ -33,16 +39,16 @@ def test_a_used_form_can_go_to_another_process(form):
 
 
 @pytest.mark.parametrize("name", ["normal-form", "sweep", "center-manifold", "branch"])
-def test_saving_again_loses_nothing(name, tmp_path):
-    original = DATA / f"format-1-{name}.npz"
+def test_saving_again_loses_nothing(name, kept, tmp_path):
+    original = kept(name)
     pb.load(original).save(tmp_path / "copy.npz")
     with np.load(original) as old, np.load(tmp_path / "copy.npz") as new:
         for name in set(old) - {"pbnf_format"}:
             np.testing.assert_array_equal(old[name], new[name])
 
 
-def test_format_1_normal_form():
-    form, case = pb.load(DATA / "format-1-normal-form.npz"), REFERENCES["l4_1_3"]
+def test_kept_normal_form(kept):
+    form, case = pb.load(kept("normal-form")), REFERENCES["l4_1_3"]
     assert_coefficients(form, table("l4_1_3"))
     assert_errors(form, table("l4_1_3"))
     assert form.resonant_terms()[0].amplitude == pytest.approx(case["resonant_amplitudes"]["3 1"])
@@ -50,21 +56,21 @@ def test_format_1_normal_form():
     np.testing.assert_allclose(true, form.hamiltonian(W / 20), rtol=0, atol=1e-11)
 
 
-def test_format_1_sweep():
-    forms = pb.load(DATA / "format-1-sweep.npz")
+def test_kept_sweep(kept):
+    forms = pb.load(kept("sweep"))
     assert forms.status.tolist() == [0, 0, pb.Status.NOT_FINITE]
     products = np.prod(forms.frequencies[:2], axis=1) ** 2
     np.testing.assert_allclose(products, (27 / 4 * forms.parameters * (1 - forms.parameters))[:2])
 
 
-def test_format_1_center_manifold():
-    manifold = pb.load(DATA / "format-1-center-manifold.npz")
+def test_kept_center_manifold(kept):
+    manifold = pb.load(kept("center-manifold"))
     true = restricted(manifold.embed(W / 20), REFERENCES["earth_moon_l1"]["mu"])
     np.testing.assert_allclose(true, manifold.hamiltonian(W / 20), rtol=0, atol=1e-11)
 
 
-def test_format_1_branch():
-    branch = pb.load(DATA / "format-1-branch.npz")
+def test_kept_branch(kept):
+    branch = pb.load(kept("branch"))
     assert [event.vector for event in branch.events] == [(3, 1), (2, 1), None]
     assert branch.events[1].parameter == pytest.approx(REFERENCES["l4_1_2"]["mu"], rel=1e-10)
     assert branch.stability[[0, -1]].tolist() == ["elliptic", "unstable"]
