@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 EARTH_MOON = 0.01215058560962404
+L1 = [0.8369151257723572, 0, 0, 0, 0.8369151257723572, 0]
 POINT = np.linspace(0.3, 1.0, 8)
 RATES = np.sqrt([1.0, 2.3, 3.7, 7.1])
 

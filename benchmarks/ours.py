@@ -1,18 +1,21 @@
-"""Our side of each benchmark. Every job runs in a process of its own."""
+"""Our side of each benchmark, in public names only, so that any release can run it."""
 
+import functools
+import itertools
+import math
 import time
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import EARTH_MOON, POINT, RATES, dense_quartic, mixed, serve, timed
+from common import EARTH_MOON, L1, POINT, RATES, dense_quartic, mixed, serve, timed
 
 import pbnf_jax as pb
 
 Figures = dict[str, Any]
-L1 = [0.8369151257723572, 0, 0, 0, 0.8369151257723572, 0]
 MOMENTUM = 19.83021798546974
 SHAPE = [4.6, 4.6, 1.6]
 done = jax.block_until_ready
@@ -36,20 +39,30 @@ def _four_bodies() -> Any:
     return system.hamiltonian, pb.relative_equilibrium(system, 3.0, corners).z, (3.0,)
 
 
-def _chain() -> Any:
+def _chain(n: int) -> Any:
     def h(z: jax.Array) -> jax.Array:
-        stretch = jnp.diff(jnp.pad(z[:15], 1))
-        return (z[15:] ** 2 / np.linspace(2, 3, 15)).sum() + ((1 - jnp.exp(-stretch)) ** 2).sum()
+        stretch = jnp.diff(jnp.pad(z[:n], 1))
+        return (z[n:] ** 2 / np.linspace(2, 3, n)).sum() + ((1 - jnp.exp(-stretch)) ** 2).sum()
 
-    return h, np.zeros(30), ()
+    return h, np.zeros(2 * n), ()
+
+
+def _fitted(z: Any, exp: Any) -> Iterator[Any]:
+    """The terms of a polynomial in six Morse variables, one by one, as a fit would be typed."""
+    y, rng = [1 - exp(-(1 + k / 10) * z[k]) for k in range(6)], np.random.default_rng(0)
+    yield from (z[6 + k] ** 2 / 2 + (1 + k / 7) * y[k] ** 2 for k in range(6))
+    products = (itertools.combinations_with_replacement(range(6), degree) for degree in (3, 4, 5))
+    for factors in itertools.islice(itertools.chain(*products), 394):
+        powers = (y[k] ** factors.count(k) for k in sorted(set(factors)))
+        yield math.prod(powers, start=rng.normal() / 50)
 
 
 PROBLEMS = {
     3: lambda: (restricted, L1, (EARTH_MOON,)),
     4: _triangle,
     7: _four_bodies,
-    15: _chain,
-}
+    6: lambda: (lambda z: sum(_fitted(z, jnp.exp)), np.zeros(12), ()),
+} | {n: functools.partial(_chain, n) for n in (15, 24, 34)}
 
 
 def _listed(form: pb.NormalForm) -> Figures:
@@ -60,6 +73,38 @@ def _listed(form: pb.NormalForm) -> Figures:
 def once(freedom: int, order: int) -> Figures:
     h, z, args = PROBLEMS[freedom]()
     return _listed(pb.normal_form(h, z, order, args))
+
+
+def from_sympy() -> Figures:
+    import sympy
+
+    z = sympy.symbols("z:12")
+    h = pb.from_sympy(sympy.Add(*_fitted(z, sympy.exp)), z)
+    return _listed(pb.normal_form(h, np.zeros(12), 4))
+
+
+def _lennard_jones(r: jax.Array) -> jax.Array:
+    return jnp.sum((6 / r) ** 12 - 2 * (6 / r) ** 6)
+
+
+def everyday(job: str, other: bool) -> Figures:
+    """A job on the triangle, from a guess. The ``other`` triangle only serves to fill the cache."""
+    potential, top, shape = pb.systems.morse(), MOMENTUM, SHAPE
+    if other:
+        potential, top, shape = _lennard_jones, 12.0, [4.3, 4.3, 1.6]
+    system = pb.systems.three_body((1, 1, 1), potential)
+    h, z = system.hamiltonian, pb.relative_equilibrium(system, top, shape).z
+    if job == "form":
+        return _listed(pb.normal_form(h, z, 4, (top,)))
+    if job == "sweep":
+        forms = pb.sweep(h, z, np.linspace(top, 10, 200), 4, progress=False)
+        values = forms.coefficient((2, 0, 0, 0))
+    elif job == "continuation":
+        values = [event.parameter for event in pb.continuation(h, z, top, 25).events]
+    else:
+        slope = jax.grad(lambda r: pb.normal_form(h, z, 4, (r,)).coefficient((2, 0, 0, 0)))
+        values = [jax.jit(slope)(top)]
+    return {"powers": [[k + 1] for k in range(len(values))], "values": np.array(values).tolist()}
 
 
 def normal_form(freedom: int, order: int) -> Figures:

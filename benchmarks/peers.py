@@ -1,5 +1,6 @@
 """The peers' side of each benchmark, run in an environment of their own."""
 
+import functools
 import itertools
 import time
 import types
@@ -30,25 +31,15 @@ def _terms(pipeline: Any, hamiltonian: Any, top: int) -> dict[tuple[int, ...], c
     }
 
 
-def _time_hiten(order: int, name: str, warm: bool) -> tuple[float, Any, Any]:
-    if warm:
-        _pipeline(6).get_hamiltonian(name)
+def _time_hiten(order: int, name: str) -> tuple[float, Any, Any]:
+    _pipeline(6).get_hamiltonian(name)
     start, pipeline = time.perf_counter(), _pipeline(order)
     hamiltonian = pipeline.get_hamiltonian(name)
     return time.perf_counter() - start, pipeline, hamiltonian
 
 
-def normal_form(order: int, warm: bool) -> Figures:
-    later, pipeline, hamiltonian = _time_hiten(order, "complex_full_normal", warm)
-    terms = {a[:3]: c for a, c in _terms(pipeline, hamiltonian, order).items() if a[:3] == a[3:]}
-    # The product q p is an action times a phase, which the quadratic terms show.
-    rates = np.array([terms[tuple(unit)] for unit in np.eye(3, dtype=int)])
-    values = [(c / np.prod((rates / np.abs(rates)) ** a)).real for a, c in terms.items()]
-    return {"later": later, "powers": [[a[0], a[2], a[1]] for a in terms], "values": values}
-
-
 def center_manifold(order: int) -> Figures:
-    later, pipeline, hamiltonian = _time_hiten(order, "center_manifold_real", True)
+    later, pipeline, hamiltonian = _time_hiten(order, "center_manifold_real")
     terms = _terms(pipeline, hamiltonian, 8)
     powers = [[a[1], a[2], a[4], a[5]] for a in terms]
     return {"later": later, "powers": powers, "values": [c.real for c in terms.values()]}
@@ -91,6 +82,14 @@ def quartic() -> Figures:
         "powers": [term.k.tolist() for term in kept],
         "values": [term.C.real for term in kept],
     }
+
+
+def gtpsa(order: int, warm: bool) -> Figures:
+    from gtpsa import Algebra, normal_form
+
+    work = functools.partial(normal_form, Algebra(order))
+    _, later, (powers, values) = timed(work) if warm else (0, 0, work())
+    return {"later": later, "powers": powers, "values": values}
 
 
 def taylor(order: int) -> Figures:

@@ -1,9 +1,11 @@
-"""Run the benchmarks: python benchmarks/run.py [orders] [peers] [sweep] [gradient] [reach].
+"""Run the benchmarks: python benchmarks/run.py [waits] [peers] [hiten] [orders] [sweep] [gradient].
 
-With no name, all of them run. Each figure comes from a fresh process with no compile cache.
+With no name, all of them run. Each figure comes from a fresh process, whose cache is empty unless
+the table says otherwise.
 """
 
 import argparse
+import compileall
 import json
 import os
 import subprocess
@@ -17,29 +19,35 @@ from typing import Any
 
 HERE = Path(__file__).resolve().parent
 ENVIRONMENT = Path(os.environ.get("PBNF_PEERS", HERE / ".venv-peers"))
-PEERS = "hiten==0.5.4", "celmech==1.5.8", "ipython", "daceypy==1.4.0"
+FIRST_RELEASE = "ca49ef5"
 TRIANGLE = [4.596194077712559, 4.596194077712559, 1.5707963267948966, 0, 0, 0, 9.91510899273487, 0]
 Figures = dict[str, Any]
 
 
-def _job(python: str | Path, script: str, name: str, *args: Any) -> Figures:
+def _job(python: str | Path, script: str, name: str, *args: Any, **settings: str) -> Figures:
     with tempfile.TemporaryDirectory() as folder:
-        fresh = {"NUMBA_CACHE_DIR": folder, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+        fresh = dict.fromkeys(("NUMBA_CACHE_DIR", "PBNF_CACHE_DIR"), folder)
+        variables = os.environ | fresh | {"JAX_ENABLE_COMPILATION_CACHE": "false"} | settings
         command, start = [python, HERE / script, name, json.dumps(args)], time.perf_counter()
-        done = subprocess.run(
-            command, cwd=folder, env=os.environ | fresh, capture_output=True, text=True
-        )
+        done = subprocess.run(command, cwd=folder, env=variables, capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"{script} {name} failed:\n{done.stderr}")
     return json.loads(done.stdout.splitlines()[-1]) | {"process": time.perf_counter() - start}
 
 
-def ours(name: str, *args: Any) -> Figures:
-    return _job(sys.executable, "ours.py", name, *args)
+def ours(name: str, *args: Any, source: Path = HERE.parent, **settings: str) -> Figures:
+    return _job(sys.executable, "ours.py", name, *args, PYTHONPATH=str(source), **settings)
 
 
 def peer(name: str, *args: Any) -> Figures:
     return _job(ENVIRONMENT / "bin" / "python", "peers.py", name, *args)
+
+
+def install(*packages: str) -> None:
+    python = ENVIRONMENT / "bin" / "python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", ENVIRONMENT], check=True)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
 
 
 def typical(job: Callable[..., Figures], *args: Any) -> Figures:
@@ -71,53 +79,81 @@ def header(*titles: str) -> None:
     print("|---" * len(titles) + "|")
 
 
-def _sizes(cases: list[tuple[int, int]]) -> None:
-    header("Degrees of freedom", "Order", "First call (s)", "Later calls (s)", "Peak memory (GB)")
-    for case in cases:
-        figures = ours("normal_form", *case)
-        row(*case, figures["first"], figures["later"], figures["gigabytes"])
+def compare(work: str, name: str, theirs: float, mine: float, difference: float | str) -> None:
+    row(work, name, theirs, mine, theirs / mine, difference)
 
 
-def orders() -> None:
-    _sizes([(3, order) for order in range(4, 17, 2)] + [(4, order) for order in range(4, 11, 2)])
-    header("Triangle, order 4, whole process (s)", "jit of four nested jacfwd (s)", "Ratio")
-    whole = typical(ours, "once", 4, 4)["process"]
-    nested = typical(ours, "nested_jacfwd", TRIANGLE)["process"]
-    row(whole, nested, nested / whole)
+def waits() -> None:
+    """Whole processes beside the first release, which is taken from the git history."""
+    header("Work", "Cache", "First release (s)", "Now (s)", "Ratio", "Memory (GB)", "Difference")
+    with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as cache:
+        files = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=HERE.parent)
+        subprocess.run(["tar", "-x", "-C", old], input=files, check=True)
 
+        for source in (Path(old), HERE.parent):  # as pip does on installing
+            compileall.compile_dir(source / "pbnf_jax", quiet=1)
 
-def reach() -> None:
-    _sizes([(3, 24), (4, 12), (7, 6), (15, 4)])
+        def beside(work: str, *job: Any, used: bool = False) -> None:
+            before, runs = ours(*job, source=Path(old)), {"empty": ours(*job)}
+            if used:
+                ours(*job[:-1], True, PBNF_CACHE_DIR=cache)
+                runs["used"] = ours(*job, PBNF_CACHE_DIR=cache)
+            for state, now in runs.items():
+                times = before["process"], now["process"], before["process"] / now["process"]
+                row(work, state, *times, now["gigabytes"], disagreement(now, before, 1e-6))
+
+        beside("Triangle, order 4, from a guess", "everyday", "form", False, used=True)
+        beside("A sweep of 200 of it", "everyday", "sweep", False, used=True)
+        beside("Its continuation", "everyday", "continuation", False, used=True)
+        beside("jit(grad) of one coefficient", "everyday", "gradient", False)
+        beside("400 terms in Morse variables, typed out", "once", 6, 4)
+        beside("The same from SymPy", "from_sympy")
+        beside("A chain of 24 masses, order 4", "once", 24, 4)
 
 
 def peers() -> None:
-    python = ENVIRONMENT / "bin" / "python"
-    if not python.exists():
-        subprocess.run([sys.executable, "-m", "venv", ENVIRONMENT], check=True)
-    subprocess.run([python, "-m", "pip", "install", "--quiet", *PEERS], check=True)
+    install("madng-tpsa==0.3.4", "daceypy==1.4.0")
     header("Work", "Peer", "Peer (s)", "Ours (s)", "Ratio", "Difference")
+    for order in (16, 10):
+        a, b = ours("normal_form", 3, order), peer("gtpsa", order, True)
+        work = f"L1, order {order}, later calls"
+        compare(work, "GTPSA", b["later"], a["later"], disagreement(a, b, 1e-8))
+    b = typical(peer, "gtpsa", 10, False)
+    with tempfile.TemporaryDirectory() as cache:
+        for state in ("empty", "used"):
+            a = ours("once", 3, 10, PBNF_CACHE_DIR=cache)
+            work = f"L1, order 10, whole process, {state} cache"
+            compare(work, "GTPSA", b["process"], a["process"], disagreement(a, b, 1e-10))
+    for order, count, work in ((4, 512, "per point of a batch"), (8, 1, "one point")):
+        a, b = ours("taylor", order, count), peer("taylor", order)
+        difference = disagreement(a, b, 1e-9)
+        compare(f"Taylor, order {order}, {work}", "daceypy", b["later"], a["later"], difference)
+    times = (job["process"] for job in (ours("nested_jacfwd", TRIANGLE), ours("once", 4, 4)))
+    compare("Triangle, order 4, whole process", "nested jacfwd", *times, "")
 
-    def compare(work: str, name: str, theirs: float, mine: float, difference: float | str) -> None:
-        row(work, name, theirs, mine, theirs / mine, difference)
 
-    a, b = ours("normal_form", 3, 16), peer("normal_form", 16, True)
-    compare("L1, order 16, later calls", "hiten", b["later"], a["later"], disagreement(a, b, 1e-8))
-    a, b = typical(ours, "once", 3, 10), typical(peer, "normal_form", 10, False)
-    difference = disagreement(a, b, 1e-10)
-    compare("L1, order 10, whole process", "hiten", b["process"], a["process"], difference)
+def hiten() -> None:
+    """The peers written in Python, which take a quarter of an hour."""
+    install("hiten==0.5.4", "celmech==1.5.8", "ipython")
+    header("Work", "Peer", "Peer (s)", "Ours (s)", "Ratio", "Difference")
     a, b = ours("center_manifold", 16), peer("center_manifold", 16)
     difference = disagreement(a, ours("polynomial_form", b["powers"], b["values"], 8), 1e-10)
     compare("Centre manifold, order 16", "hiten", b["later"], a["later"], difference)
     a, b = ours("sweep", 2000), peer("quartic")
     difference = disagreement(ours("quartic"), b, 1e-11)
     compare("One member of a sweep of 2,000", "celmech", b["later"], a["later"] / 2000, difference)
-    for order, count, work in ((4, 512, "per point of a batch"), (8, 1, "one point")):
-        a, b = ours("taylor", order, count), peer("taylor", order)
-        difference = disagreement(a, b, 1e-9)
-        compare(f"Taylor, order {order}, {work}", "daceypy", b["later"], a["later"], difference)
     a, b = ours("maps", 10, 100_000), peer("maps", 10, 500)
     trips = f"round trips {b['error']:.0e}, {a['error']:.0e}"
     compare("Both maps at L1, order 10, per point", "hiten", b["later"], a["later"], trips)
+
+
+def orders() -> None:
+    header("Degrees of freedom", "Order", "First call (s)", "Later calls (s)", "Peak memory (GB)")
+    sizes = {3: (4, 10, 16, 24), 4: (4, 8, 12), 7: (6,), 15: (4,), 34: (4,)}
+    for freedom, chosen in sizes.items():
+        for order in chosen:
+            a = ours("normal_form", freedom, order)
+            row(freedom, order, a["first"], a["later"], a["gigabytes"])
 
 
 def sweep() -> None:
@@ -136,7 +172,7 @@ def gradient() -> None:
 
 
 if __name__ == "__main__":
-    suites = {suite.__name__: suite for suite in (orders, peers, sweep, gradient, reach)}
+    suites = {suite.__name__: suite for suite in (waits, peers, hiten, orders, sweep, gradient)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(suites))
     names = parser.parse_args().names
