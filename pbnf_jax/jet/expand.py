@@ -19,6 +19,8 @@ _BLOCK_TERMS = 32768
 _LARGEST_BLOCK = 512
 # A tape has many short arrays in use at once, which count as one of this size.
 _TAPE_WIDTH = 10
+# The directions that a block needs, on tape and off it, for its arithmetic to outweigh its steps.
+_WORTHWHILE = 192, 16
 # Above this many terms in all, reverse mode recomputes each block instead of storing it.
 _STORED_TERMS = 2**24
 
@@ -69,12 +71,9 @@ def expand(
         scout: if given, it chooses scales by which the directions are multiplied.
     """
     rounds, least = scout[:2] if scout else (0, 0)
-    width = (
-        order
-        * widest(program)
-        * (1 + jnp.iscomplexobj(jax.eval_shape(directions, np.zeros(1, np.int32))))
-    )
-    size = _block_size(count, width, least)
+    is_complex = jnp.iscomplexobj(jax.eval_shape(directions, np.zeros(1, np.int32)))
+    width = order * widest(program) * (1 + is_complex)
+    size = _block_size(count, width, least, _WORTHWHILE[on_tape(program) is None])
     along: Any = functools.partial(propagate, margin=margin, order=order)
     if count * width * order > _STORED_TERMS:
         along = jax.checkpoint(along, prevent_cse=False)
@@ -126,9 +125,10 @@ def widest(program: Any) -> int:
     return max([1, *sizes])
 
 
-def _block_size(count: int, width: int, least: int) -> int:
+def _block_size(count: int, width: int, least: int, worthwhile: int) -> int:
     """A multiple of the vector length that cuts ``count`` directions into nearly equal blocks."""
     # A trial costs as much as any other block, so the others must outnumber the trials.
-    size = min(_BLOCK_TERMS // max(width, 1), _LARGEST_BLOCK, count // 16 if least else count)
+    share = max(count // 16, worthwhile) if least else count
+    size = min(_BLOCK_TERMS // max(width, 1), _LARGEST_BLOCK, share)
     blocks = math.ceil(count / max(size, 16))
     return 8 * math.ceil(max(count / blocks, least) / 8)

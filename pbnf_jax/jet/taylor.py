@@ -12,7 +12,7 @@ from jax import Array
 from pbnf_jax.checks.inputs import as_args, as_order, as_vector
 from pbnf_jax.checks.memory import require_memory
 from pbnf_jax.checks.status import PbnfError, is_concrete
-from pbnf_jax.compilation.stage import stage_for
+from pbnf_jax.compilation.stage import is_plain, stage_for
 from pbnf_jax.compilation.waiting import announced
 from pbnf_jax.jet.balance import PROBE_ORDER, balanced_scales, generic_step, monomials_of
 from pbnf_jax.jet.derivatives import series, value
@@ -29,6 +29,8 @@ from pbnf_jax.recording.program import Program, trace
 _REAL_ORDER = 8
 # From this many terms in an array, a plain call runs long enough to be worth optimising.
 _HEAVY = 20_000
+# Under the user's jit, so few steps compile as quickly as a tape's machine, and run twice as fast.
+_SHORT = 100
 # Nested jacfwd must match the series to this fraction of a degree's size, or that of the largest.
 _AGREEMENT, _NOISE = 1e-10, 1e-14
 # A multiple that changes every rounding error, and the relative error at which digits are lost.
@@ -74,10 +76,9 @@ def taylor(
     size = entries * 64 * math.prod(program.shape) + 40 * n * count_up_to(n, order)
     require_memory(size, f"A Taylor polynomial of order {order} in {n} variables")
     with announced(f"a Taylor polynomial of order {order} in {n} variables"):
-        if method == "jet":
-            coefficients = _by_jet(program, x, order)
-        else:
-            coefficients = _by_jacfwd(program.as_written(), x, order)
+        is_short = not is_plain(program, x) and len(program.graph.steps) <= _SHORT
+        chosen = program.as_written() if is_short or method == "jacfwd" else program
+        coefficients = (_by_jet if method == "jet" else _by_jacfwd)(chosen, x, order)
         failed = is_concrete(coefficients) and np.isnan(coefficients).any()
     if failed:
         status, message = diagnose(program, x, order)
