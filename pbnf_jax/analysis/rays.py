@@ -5,13 +5,13 @@ import dataclasses
 import numpy as np
 
 from pbnf_jax.normalization.transform import Series, Transform
-from pbnf_jax.polynomial.monomials import exponents_up_to
+from pbnf_jax.polynomial.monomials import degrees_up_to
 
 
 def along_rays(transform: Transform, series: Series, directions: np.ndarray) -> np.ndarray:
     """The coefficients of r^k in series(r · direction), with axes (k, direction, ...)."""
     coefficients = np.asarray(series.coefficients)
-    degrees = exponents_up_to(directions.shape[-1], series.order).sum(axis=1)
+    degrees = degrees_up_to(directions.shape[-1], series.order)
     parts = (
         dataclasses.replace(series, coefficients=(coefficients.T * (degrees == k)).T)
         for k in range(series.order + 1)

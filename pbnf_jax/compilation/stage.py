@@ -265,8 +265,7 @@ def _layout(tree: Any) -> str | None:
 def _options(effort: int) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    # Splitting one small kernel between cores costs more than it saves. They are kept busy by
-    # whole loops that are independent of each other, and by the threads of a sweep.
+    # Splitting one small kernel between cores costs more than it saves. A sweep uses threads.
     options: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     if effort == Effort.QUICK:
         options["xla_backend_optimization_level"] = 0

@@ -17,19 +17,21 @@ _QUIET_SECONDS = 3
 
 def run_chunks(
     solve: Callable[[np.ndarray], Transform],
+    sample: Transform,
     count: int,
-    size: int,
     folder: Folder | None = None,
     progress: bool = True,
 ) -> Transform:
-    """Join ``solve(rows)`` over all members. It is always given ``size`` rows.
+    """Join ``solve(rows)`` over all members, in blocks of the size of ``sample``.
+
+    That is any one block's result. Computing it has compiled ``solve``, which the threads would
+    otherwise all try to do.
 
     Every process of a distributed run must make the same call, and gets the whole result.
     """
     from tqdm import tqdm
 
-    # This call compiles, once, before the threads would all try to.
-    sample = jax.device_get(solve(np.zeros(size, int)))
+    sample, size = jax.device_get(sample), len(sample.z)
     member_bytes = sum(leaf[0].nbytes for leaf in jax.tree.leaves(sample))
     require_memory(count * member_bytes, f"The result of a sweep over {count} members")
     result = jax.tree.map(lambda leaf: _aligned((count, *leaf.shape[1:]), leaf.dtype), sample)

@@ -104,13 +104,13 @@ def sweep(
             rehearse(compile_both, table[np.zeros(size, int)])
         anchors.lay()
         if plain:
-            solve(table[np.zeros(size, int)])
+            sample = solve(table[np.zeros(size, int)])
     if plain:
         store = None
         if folder is not None:
             job = Job(family, z, table, rule.lattice, order, size, solve)
             store = Folder(folder, job, BLOCKS * size)
-        transform = run_chunks(lambda rows: solve(table[rows]), len(table), size, store, progress)
+        transform = run_chunks(lambda rows: solve(table[rows]), sample, len(table), store, progress)
     elif folder is not None:
         raise PbnfError("A sweep under jit, vmap or grad cannot use a folder. Leave folder out.")
     else:
@@ -138,7 +138,8 @@ def normalize_points(
         starts = _Start(z[rows], np.full(len(rows), Status.OK, np.int32), references[rows])
         return _normalize_block(family, members.table[rows], starts, rule, order)
 
-    return _as_batch(run_chunks(solve, len(z), _block_size(n, order)), members)
+    sample = solve(np.zeros(_block_size(n, order), int))
+    return _as_batch(run_chunks(solve, sample, len(z)), members)
 
 
 def _block_size(n: int, order: int) -> int:

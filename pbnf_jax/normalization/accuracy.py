@@ -17,7 +17,7 @@ from pbnf_jax.equilibrium.diagonalize import Spectrum
 from pbnf_jax.equilibrium.modes import eigenvalues
 from pbnf_jax.equilibrium.newton import CriticalPoint
 from pbnf_jax.normalization.terms import Terms
-from pbnf_jax.polynomial.monomials import count_up_to, exponents_up_to, rank
+from pbnf_jax.polynomial.monomials import count_up_to, degrees_up_to, rank
 
 EPS, TINY = np.finfo(float).eps, np.finfo(float).tiny
 SURE = 10.0  # a number is told from zero if it is this many times its estimated error
@@ -139,7 +139,7 @@ def growth_rate(sizes: Any, leading: int = 2) -> Any:
 def digits_left(coefficients: Array, errors: Array, terms: Array, sizes: Array, d: int) -> Array:
     """`Accuracy.digits`, from the action coefficients and their errors in scaled coordinates."""
     order = len(terms) - 1
-    degrees = exponents_up_to(d, order // 2).sum(axis=1)
+    degrees = degrees_up_to(d, order // 2)
     natural = sizes[2] * growth_rate(sizes) ** np.maximum(np.arange(order + 1.0) - 2, 0)
     values = jnp.abs(coefficients)
     largest = largest_by_degree(values, d, order // 2)

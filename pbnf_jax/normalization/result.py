@@ -13,7 +13,7 @@ from pbnf_jax.checks.status import AccuracyWarning, PbnfError, Status, is_concre
 from pbnf_jax.equilibrium.modes import KIND_NAMES
 from pbnf_jax.normalization.accuracy import FEW_DIGITS
 from pbnf_jax.normalization.transform import Transform
-from pbnf_jax.polynomial.monomials import exponents_up_to
+from pbnf_jax.polynomial.monomials import degrees_up_to
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -144,7 +144,7 @@ def warn_of_lost_digits(transform: Transform, stacklevel: int = 3) -> None:
     )
     message = f"Rounding leaves {what} about {int(first[degree])} digits. {_REMEDY}"
     values = np.asarray(transform.coefficients).reshape(len(digits), -1)[members[0]]
-    degrees = exponents_up_to(transform.frequencies.shape[-1], transform.order // 2).sum(axis=1)
+    degrees = degrees_up_to(transform.frequencies.shape[-1], transform.order // 2)
     if degree > 1 and not 1e-300 < np.abs(values[degrees == degree]).max() < np.inf:
         message = _OUT_OF_RANGE.format(degree)
     if transform.batch:

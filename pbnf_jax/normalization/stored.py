@@ -9,7 +9,7 @@ from pbnf_jax.checks.status import Status
 from pbnf_jax.equilibrium.modes import CENTER, FOCUS, FOCUS_PARTNER, SADDLE, apply_j, eigenvalues
 from pbnf_jax.normalization.accuracy import EPS, TINY
 from pbnf_jax.normalization.terms import terms
-from pbnf_jax.polynomial.monomials import count_up_to, exponents_up_to
+from pbnf_jax.polynomial.monomials import count_up_to, degrees_up_to
 
 _TYPES = {"status": "i", "kind_codes": "i", "kept": "b"}  # all others are floats
 
@@ -80,7 +80,7 @@ def _rough_errors(arrays: dict[str, np.ndarray], order: int) -> dict[str, np.nda
     sizes = np.maximum.reduceat(remainders, edges, axis=-1)
     by_degree = sizes * level[..., None] * np.arange(order + 1) ** 2
 
-    degrees = exponents_up_to(d, order // 2).sum(axis=1)
+    degrees = degrees_up_to(d, order // 2)
     unit, values = (
         arrays["scales"][..., :1] * arrays["scales"][..., d : d + 1],
         arrays["coefficients"],
