@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pbnf_jax.compilation.stage import Effort, stage_for
+from pbnf_jax.compilation.stage import stage_for
 from pbnf_jax.equilibrium.diagonalize import Spectrum
 from pbnf_jax.equilibrium.modes import eigenvalues
 from pbnf_jax.normalization.expansion import Expansion
-from pbnf_jax.normalization.lie import Choice, lie_series
+from pbnf_jax.normalization.lie import Algebra, Choice, lie_series
 from pbnf_jax.normalization.resonance import Rule
 from pbnf_jax.normalization.terms import effort, terms
 from pbnf_jax.normalization.transform import scaled_structure
@@ -27,8 +27,7 @@ class Solution(NamedTuple):
     divisors: Array
 
 
-# The tiles run faster from XLA's older code generator than from its best.
-@stage_for(lambda series, spectrum, rule, order: effort(series.scales.size, order) > Effort.QUICK)
+@stage_for(lambda series, spectrum, rule, order: effort(series.scales.size, order))
 def solve_homological(series: Expansion, spectrum: Spectrum, rule: Rule, order: int) -> Solution:
     """K and χ from degree 3 up, in the scaled coordinates of the series."""
     table = terms(len(spectrum.kinds), order)
@@ -37,5 +36,6 @@ def solve_homological(series: Expansion, spectrum: Spectrum, rule: Rule, order: 
     gain = table.to_rows(jnp.where(kept, 0, 1 / jnp.where(kept, 1, divisors)))
     choice = Choice(gain, jnp.zeros_like(gain), jnp.zeros_like(gain))
     structure = scaled_structure(spectrum.kinds, series.scales)
-    generator, normal = lie_series(table.to_rows(series.coefficients), 2, structure, choice)
+    algebra = Algebra(structure, table.to_rows(table.to_mirror(spectrum.kinds)))
+    generator, normal = lie_series(table.to_rows(series.coefficients), 2, algebra, choice)
     return Solution(table.from_rows(generator + normal), kept, divisors)

@@ -51,13 +51,11 @@ class Terms:
         vectors = constant(self.vectors.T)
         return ((jnp.abs(vectors) if sizes else vectors) * rates[:, None]).sum(axis=0)
 
-    def to_rows(self, packed: Array) -> Array:
-        """Axes (degree - 3, monomial), padded with zeros, for the degrees from 3 up."""
-        edges, width = (
-            [count_up_to(self.n, k) for k in range(2, self.order)],
-            count(self.n, self.order),
-        )
-        rows = [jnp.pad(part, (0, width - len(part))) for part in jnp.split(packed, edges)[1:]]
+    def to_rows(self, packed: Array, lowest: int = 3) -> Array:
+        """Axes (step, monomial), padded with zeros, for order - 2 degrees from the lowest up."""
+        edges = [count_up_to(self.n, k) for k in range(lowest - 1, lowest + self.order - 2)]
+        width, parts = count(self.n, lowest + self.order - 3), jnp.split(packed, edges)[1:-1]
+        rows = [jnp.pad(part, (0, width - len(part))) for part in parts]
         return jnp.stack(rows) if rows else jnp.zeros((0, width), packed.dtype)
 
     def from_rows(self, rows: Array, lowest: int = 3) -> Array:
@@ -68,8 +66,13 @@ class Terms:
     def mirror(self, kinds: Array, rows: Any = slice(None)) -> Any:
         """The rank of each monomial's complex conjugate."""
         factors = factors_up_to(self.n, self.order)[rows]
-        names = array_module(kinds).pad(conjugates(kinds) + 1, (1, 0))
-        return rank_of_factors(names[factors if is_concrete(kinds) else constant(factors)], self.n)
+        names = array_module(kinds).pad(conjugates(kinds) + 1, (1, 0)).astype(np.int16)
+        renamed = names[factors] if is_concrete(kinds) else take(names, constant(factors.T)).T
+        return rank_of_factors(renamed, self.n)
+
+    def to_mirror(self, kinds: Array) -> Array:
+        """How many places further on each monomial's complex conjugate stands."""
+        return self.mirror(kinds) - jnp.arange(len(self.degrees), dtype=np.int32)
 
 
 def fold(coefficients: Array) -> Array:

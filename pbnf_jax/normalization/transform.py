@@ -16,7 +16,7 @@ from pbnf_jax.compilation.stage import Stage, stage_for
 from pbnf_jax.equilibrium import modes
 from pbnf_jax.equilibrium.modes import apply_j
 from pbnf_jax.normalization.accuracy import Accuracy
-from pbnf_jax.normalization.lie import Choice, lie_series
+from pbnf_jax.normalization.lie import Algebra, Choice, lie_series
 from pbnf_jax.normalization.stored import checked_arrays
 from pbnf_jax.normalization.terms import effort, terms, unfold
 from pbnf_jax.polynomial.brackets import derivatives
@@ -213,15 +213,19 @@ def _flow(transform: Transform, time: float) -> Array:
     structure = scaled_structure(kinds, transform.scales)
     size, nothing = count(n, order - 1), jnp.zeros_like(generator)
     slopes = jax.vmap(derivatives, (0, 0, None, None))(generator, np.arange(3, order + 1), n, order)
+    # {x_k, χ} = {x_k, y_k} ∂χ/∂y_k, and likewise for y_k.
+    factors = jnp.concatenate([structure, -structure])
+    kicks = jnp.roll(slopes, table.d, axis=1) * factors[None, :, None]
+    to_mirror = jnp.pad(
+        table.to_rows(table.to_mirror(kinds), 2), ((0, 0), (0, count(n, order) - size))
+    )
 
-    def coordinate(index: Array, partner: Array, factor: Array) -> Array:
-        # {x_k, χ} = {x_k, y_k} ∂χ/∂y_k, and likewise for y_k.
-        kick = nothing.at[:, :size].set(factor * slopes[:, partner])
-        _, rows = lie_series(nothing, 1, structure, Choice(nothing, generator, kick))
-        return table.from_rows(rows, lowest=2).at[1 + index].set(1)
+    def coordinate(weights: Array) -> Array:
+        """The flow of the real coordinate ``weights @ ζ / scales``."""
+        kick = nothing.at[:, :size].set((kicks * weights[None, :, None]).sum(axis=1))
+        choice = Choice(nothing, generator, kick)
+        _, rows = lie_series(nothing, 1, Algebra(structure, to_mirror), choice)
+        return table.from_rows(rows, lowest=2).at[1 : 1 + n].set(weights)
 
-    indices = np.arange(n)
-    inputs = indices, np.roll(indices, table.d), jnp.concatenate([structure, -structure])
-    columns = jax.lax.map(lambda row: coordinate(*row), inputs).T * transform.scales[None]
-    columns = columns @ modes.complexifier(kinds).conj()
+    columns = jax.lax.map(coordinate, modes.complexifier(kinds).T.conj() * transform.scales[None]).T
     return modes.change_coordinates(columns, kinds, order - 1, to_real=True).real

@@ -1,10 +1,14 @@
-"""Sums of Poisson brackets of homogeneous polynomials, from their monomial coefficients.
+"""Sums of Poisson or Moyal brackets of homogeneous polynomials, from their coefficients.
 
-Every monomial of one form's gradient meets every monomial of the other's. For a tile of such
-pairs, the sum over the variables is one matrix product, which is then added to the monomials that
-the pairs make. All tiles have one shape, so one loop serves every degree.
+The term of Moyal's bracket with r derivatives, for {x_k, y_k} = s_k and odd r, is
 
-A tile is a trilinear form in three ports: the two gradients, and the sums. Any two of them give the
+    (iħ/2)^(r-1) Σ_{|a|+|b|=r} s^a (-s)^b / (a! b!) · ∂_x^a ∂_y^b f · ∂_y^a ∂_x^b g,
+
+and r = 1 gives Poisson's. Every monomial of one form's derivatives meets every monomial of the
+other's. For a tile of such pairs, the sum over (a, b) is one matrix product, which is then added to
+the monomials that the pairs make. All tiles have one shape, so one loop serves every degree.
+
+A tile is a trilinear form in three ports: the two forms, and the sums. Any two of them give the
 third by the same loop, and so the brackets and their transposes are one primitive.
 """
 
@@ -25,22 +29,25 @@ from jax.interpreters import ad, batching, mlir
 from pbnf_jax.polynomial.monomials import (
     count,
     count_up_to,
+    exponents,
     exponents_up_to,
     factors_up_to,
+    rank,
     rank_by_tail,
     rank_of_factors,
 )
-from pbnf_jax.polynomial.tables import add_at, constant, real_product, rows_from, take
+from pbnf_jax.polynomial.tables import add_at, constant, rows_from, take
 
 FIRST, SECOND, SUMS = range(3)
-_LARGEST_TILE = 20_000  # pairs, whose products must stay in the cache
+_LARGEST_TILE = 70_000  # pairs, whose products must stay in the cache
 
 
 class Bracket(NamedTuple):
     """The part of {f, g} in which one form has the low degree and the other the high one.
 
     Both ways round make the same monomials, so they are added before they are filed. f and g are
-    rows of the table, and ``target`` is a row of the sums.
+    where two packed polynomials start in the table, and ``target`` is where a form starts in the
+    sums.
     """
 
     f: int
@@ -56,27 +63,37 @@ class Brackets:
 
     Attributes:
         n: the number of variables z = (x, y).
-        steps: the brackets of each step. Those of one step have one degree.
-        table_shape: (row, packed monomial), of the table that holds the forms.
-        sums_shape: (row, monomial of the step's degree), of a step's result.
+        steps: the brackets of each step.
+        table_size: the length of the table of polynomials, with axes (real or imaginary, place).
+        sums_size: the length of a step's result.
+        derivatives: r, which picks the term of Moyal's bracket.
     """
 
     n: int
     steps: tuple[tuple[Bracket, ...], ...]
-    table_shape: tuple[int, int]
-    sums_shape: tuple[int, int]
+    table_size: int
+    sums_size: int
+    derivatives: int = 1
 
     def __call__(self, first: Array, second: Array, structure: Array, step: Any) -> Array:
-        """The sums of one step, for {x_k, y_k} = structure[k], which carries no derivative.
+        """Re c + Im c for the coefficients c of one step's sums, which is half the work.
+
+        For real functions that is all there is to know: see `fold`.
 
         Each bracket takes one form from either table. So pass one table twice, or pass it with
-        its change both ways round, for the change of the sums.
+        its change both ways round, for the change of the sums. The ``structure`` s carries no
+        derivative, and ħ is 1/|s₀|.
         """
-        operands = first.ravel(), second.ravel(), jax.lax.stop_gradient(structure), step
-        return _port_p.bind(*operands, plan=self, port=SUMS).reshape(self.sums_shape)
+        r, structure = self.derivatives, jax.lax.stop_gradient(structure)
+        size = jnp.abs(structure[0])
+        factors = factors_up_to(self.n, r)[count_up_to(self.n, r - 1) :] - 1
+        phases = take(jnp.concatenate([structure, -structure]) / size, factors).prod(axis=1)
+        factorials = _repeats(factors).prod(axis=1, dtype=float)
+        weights = size * phases * ((1 - 1j) * (-0.25) ** (r // 2) / factorials)
+        return _port_p.bind(first.ravel(), second.ravel(), weights, step, plan=self, port=SUMS)
 
     def size(self, port: int) -> int:
-        return math.prod(self.sums_shape if port == SUMS else self.table_shape)
+        return self.sums_size if port == SUMS else 2 * self.table_size
 
 
 def derivatives(form: Array, degree: Any, n: int, order: int) -> Array:
@@ -85,56 +102,72 @@ def derivatives(form: Array, degree: Any, n: int, order: int) -> Array:
     The form and its derivatives are padded with zeros, to the sizes for ``order``.
     """
     # A row omits the power of the first variable, which is the degree less the others.
-    rest, raised = exponents_up_to(n - 1, order - 1), _raised(n - 1, order - 1)
+    rest, (raised, powers) = exponents_up_to(n - 1, order - 1), _raised(n - 1, order - 1, 1)
     first = (degree - rest.sum(axis=1)) * form[: len(rest)]
-    return jnp.concatenate([first[None], constant(rest.T + 1) * take(form, constant(raised.T))])
+    return jnp.concatenate([first[None], constant(powers.T) * take(form, constant(raised.T))])
 
 
-def _raised(n: int, order: int) -> np.ndarray:
-    """The rank of each monomial times each variable, with axes (monomial, variable)."""
-    factors = factors_up_to(n, order)
-    products = (np.pad(factors, ((0, 0), (0, 1)), constant_values=v + 1) for v in range(n))
-    return np.column_stack([rank_of_factors(product, n) for product in products])
+def _raised(n: int, order: int, r: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each monomial β and each γ of degree r: the rank of β + γ, and (β + γ)!/β!.
+
+    Row β of the derivative ∂^γ is the second times the coefficient that the first picks.
+    """
+    rows, powers = factors_up_to(n, order), exponents_up_to(n, order)
+    columns = factors_up_to(n, r)[count_up_to(n, r - 1) :]
+    products = np.empty((len(rows), len(columns), order + r), np.int16)
+    products[..., :order], products[..., order:] = rows[:, None], columns[None]
+    weights = (powers[:, columns - 1] + _repeats(columns)).prod(axis=-1, dtype=float)
+    return rank_of_factors(products, n), weights
+
+
+def _repeats(factors: np.ndarray) -> np.ndarray:
+    """For each factor of each monomial, how often its variable has occurred up to there."""
+    return np.tril(factors[:, :, None] == factors[:, None]).sum(axis=2, dtype=np.int16)
 
 
 class _Tiles:
-    """The tiles of a plan, and the tables with which they find their monomials."""
+    """The tiles of a plan, and the tables with which they find their monomials.
+
+    Attributes:
+        sides: for the low form and the high one: `_raised` and `_rank_of_products`, by row.
+    """
 
     def __init__(self, plan: Brackets) -> None:
-        n, every = plan.n, list(itertools.chain(*plan.steps))
-        sides = np.array([[count(n, b.low - 1), count(n, b.high - 1)] for b in every])
-        self.shape = _tile_shape(sides, n)
-        steps = [np.concatenate([self._cut(plan, b) for b in step]) for step in plan.steps]
-        self.tiles = np.concatenate(steps).astype(np.int32)
+        n, r, every = plan.n, plan.derivatives, list(itertools.chain(*plan.steps))
+        sizes = np.array([[count(n, b.low - r), count(n, b.high - r)] for b in every])
+        self.shape = _tile_shape(sizes, count(n, r))
+        steps = [[tile for b in step for tile in self._cut(plan, b)] for step in plan.steps]
+        self.tiles = np.array(list(itertools.chain(*steps)), np.int32)
         self.starts = np.cumsum([0, *map(len, steps)], dtype=np.int32)
 
-        # Row β of a gradient is (β_v + 1) times the form's coefficient of β + e_v.
-        top = max(b.high for b in every) - 1
-        powers = exponents_up_to(n, top)
-        codes = _rank_of_products(powers, max(b.low for b in every) - 1)
-        spare = (0, max(self.shape)), (0, 0)
-        self.rows = [np.pad(table, spare) for table in (_raised(n, top), powers + 1, *codes)]
+        low, high = (max(degrees) - r for degrees in zip(*(b[2:4] for b in every), strict=True))
+        second, codes = _raised(n, high, r), _rank_of_products(exponents_up_to(n, high), low)
+        partners = rank(np.roll(exponents(n, r), n // 2, axis=1)) - count_up_to(n, r - 1)
+        first = [table[: count_up_to(n, low), partners] for table in second]
+        self.sides = [
+            [np.pad(table, ((0, length), (0, 0))) for table in (*tables, code)]
+            for tables, code, length in zip((first, second), codes, self.shape, strict=True)
+        ]
 
-    def _cut(self, plan: Brackets, bracket: Bracket) -> np.ndarray:
+    def _cut(self, plan: Brackets, bracket: Bracket) -> list[tuple[int, ...]]:
         """Rows (copies, the places of target, f and g, then each side's first and end row)."""
         sides = []
         for degree, length in zip((bracket.low, bracket.high), self.shape, strict=True):
-            start, end = (count_up_to(plan.n, degree - k) for k in (2, 1))
+            start, end = (count_up_to(plan.n, degree - plan.derivatives - k) for k in (1, 0))
             sides.append([(first, end) for first in range(start, end, length)])
-        width, copies = plan.table_shape[1], 1 + (bracket.low == bracket.high)
-        head = copies, bracket.target * plan.sums_shape[1], bracket.f * width, bracket.g * width
-        return np.array([(*head, *low, *high) for high in sides[1] for low in sides[0]])
+        head = 1 + (bracket.low == bracket.high), bracket.target, bracket.f, bracket.g
+        return [(*head, *low, *high) for high in sides[1] for low in sides[0]]
 
 
-def _tile_shape(sides: np.ndarray, n: int) -> tuple[int, int]:
-    """The shape with the least work, for brackets whose gradients have these numbers of rows."""
+def _tile_shape(sizes: np.ndarray, depth: int) -> tuple[int, int]:
+    """The shape with the least work, for brackets whose derivatives have these numbers of rows."""
 
     def work(shape: tuple[int, int]) -> float:
-        tiles = np.ceil(sides / shape).prod(axis=1).sum()
-        return tiles * (600 + math.prod(shape) + n * sum(shape))  # in the time of one pair
+        tiles = np.ceil(sizes / shape).prod(axis=1).sum()
+        return tiles * (3000 + math.prod(shape) + 4 * depth * sum(shape))  # in the time of one pair
 
-    lengths = {-(-size // parts) for size in np.unique(sides).tolist() for parts in range(1, 9)}
-    choices = sorted({min(length, 512) for length in lengths | {64, 128, 256}})
+    lengths = {-(-size // parts) for size in np.unique(sizes).tolist() for parts in range(1, 9)}
+    choices = sorted({min(length, 1024) for length in lengths | {64, 128, 256, 512}})
     return min(((a, b) for a in choices for b in choices if a * b <= _LARGEST_TILE), key=work)
 
 
@@ -157,45 +190,54 @@ def _rank_of_products(powers: np.ndarray, low: int) -> tuple[np.ndarray, np.ndar
 _tiles = functools.lru_cache(maxsize=8)(_Tiles)
 
 
-def _port(a: Array, b: Array, structure: Array, step: Array, *, plan: Brackets, port: int) -> Array:
+def _port(a: Array, b: Array, weights: Array, step: Array, *, plan: Brackets, port: int) -> Array:
     """One port from the other two, in order. Any batch axes lead on all but the step."""
     if a.ndim > 1:
         one = functools.partial(_port, plan=plan, port=port)
-        return jax.vmap(one, (0, 0, 0, None))(a, b, structure, step)
-    layout, d = _tiles(plan), plan.n // 2
-    tiles, raised, powers, *codes = map(constant, (layout.tiles, *layout.rows))
+        return jax.vmap(one, (0, 0, 0, None))(a, b, weights, step)
+    layout = _tiles(plan)
+    tiles, lows = constant(layout.tiles), list(map(constant, layout.sides[FIRST]))
+    highs = [constant(np.ascontiguousarray(table.T)) for table in layout.sides[SECOND]]
     given = dict(zip([p for p in range(3) if p != port], (a, b), strict=True))
+    shapes = (layout.shape[0], -1), (-1, layout.shape[1]), layout.shape
+    turns = jnp.array([[weights.real, -weights.imag], [-weights.imag, -weights.real]])
+    turns = turns[:, :, None] * np.array([-1.0, 1.0]).reshape(1, 1, 2, 1)
 
-    def side(port: int, places: Array, start: Array, end: Array) -> tuple[Array, Array, Array]:
-        """Indices and weights with axes (form, variable, row), and codes, for two gradients."""
-        length, tables = layout.shape[port], (raised, powers, codes[port])
-        used = (start + np.arange(length, dtype=np.int32) < end)[None]
-        parts = (jnp.where(used, rows_from(x, start, length).T, 0) for x in tables)
-        index, weight, code = parts
-        return places[:, None, None] + index[None], weight[None].astype(float), code.astype(float)
+    def window(tables: list[Array], axis: int, start: Array, end: Array) -> list[Array]:
+        used = start + np.arange(layout.shape[axis], dtype=np.int32) < end
+        parts = (rows_from(table, start, len(used), axis) for table in tables)
+        return [jnp.where(jnp.expand_dims(used, 1 - axis), part, 0) for part in parts]
 
     def add_tile(k: Array, result: Array) -> Array:
-        tile = take(tiles, k)
-        copies, target, places = tile[0], tile[1], tile[2:4]
-        i, u, left = side(FIRST, places, tile[4], tile[5])
-        j, v, right = side(SECOND, places[::-1], tile[6], tile[7])
-        # {f, g} = Σ structure_k (∂f/∂x_k ∂g/∂y_k − ∂f/∂y_k ∂g/∂x_k) = −{g, f}.
-        signs = np.array([[1.0], [-1.0]]) * jnp.concatenate([-structure, structure])[None] / copies
-        i, u = jnp.roll(i, d, axis=1), jnp.roll(u, d, axis=1) * signs[:, :, None]
-        index, weights = (i, j, target + (left.T @ right).astype(np.int32)), (u, v, 1)
-        x = {
-            p: (take(given[p], index[p]) * weights[p]).reshape(-1, index[p].shape[-1])
-            for p in given
-        }
+        """The low side has the axes (row, plane, form, derivative), and the high its row last."""
+        copies, target, f, g, *rows = take(tiles, k)
+        i, u, left = window(lows, 0, *rows[:2])
+        j, v, right = window(highs, 1, *rows[2:])
+        places = jnp.stack([f, g])[None] + np.array([[0], [plan.table_size]], np.int32)
+        ranks = target + (left.astype(float) @ right.astype(float)).astype(np.int32)
+        index = (
+            i[:, None, None] + places[None, ..., None],
+            j[None, None] + places[:, ::-1, None, None],
+            ranks,
+        )
+        u = u[None, :, None, None] * (turns / copies)[:, None]
+
+        def weigh(port: int, x: Array) -> Array:
+            """On the low side, the conjugate of a complex product, which is its own transpose."""
+            if port == FIRST:
+                return u[0] * x[:, :1] + u[1] * x[:, 1:]
+            return x * v[None, None] if port == SECOND else x
+
+        x = {p: weigh(p, take(given[p], index[p])).reshape(shapes[p]) for p in given}
         if port == SUMS:
-            values = real_product(x[FIRST].T, x[SECOND])
+            values = x[FIRST] @ x[SECOND]
         else:
-            values = real_product(x[1 - port], x[SUMS].T if port == FIRST else x[SUMS])
-        values = weights[port] * values.reshape(index[port].shape)
+            values = x[SUMS] @ x[SECOND].T if port == FIRST else x[FIRST].T @ x[SUMS]
+        values = weigh(port, values.reshape(index[port].shape))
         return add_at(result, index[port].ravel(), values.ravel())
 
     start, end = rows_from(layout.starts, step, 2)
-    return jax.lax.fori_loop(start, end, add_tile, jnp.zeros(plan.size(port), complex))
+    return jax.lax.fori_loop(start, end, add_tile, jnp.zeros(plan.size(port)))
 
 
 def _shape(a: Any, *_: Any, plan: Brackets, port: int) -> Any:
@@ -218,7 +260,7 @@ def _batch(operands: Sequence[Any], axes: Sequence[Any], **params: Any) -> tuple
     return _port_p.bind(*leading, operands[3], **params), 0
 
 
-_port_p = Primitive("poisson_brackets")
+_port_p = Primitive("brackets")
 _port_p.def_impl(jax.jit(_port, static_argnames=("plan", "port")))
 _port_p.def_abstract_eval(_shape)
 mlir.register_lowering(_port_p, mlir.lower_fun(_port, multiple_results=False))

@@ -11,8 +11,12 @@ import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from pbnf_jax.polynomial.tables import take
 
 
 def count(n: int, degree: int) -> int:
@@ -22,7 +26,7 @@ def count(n: int, degree: int) -> int:
 
 def count_up_to(n: int, order: int) -> int:
     """The number of monomials of degree at most ``order`` in ``n`` variables."""
-    return math.comb(order + n, n) if order >= 0 else 0
+    return math.comb(order + n, n) if min(n, order) >= 0 else 0
 
 
 @functools.lru_cache(maxsize=8)
@@ -42,13 +46,24 @@ def factors_up_to(n: int, order: int) -> np.ndarray:
 
 def rank_of_factors(factors: Any, n: int) -> Any:
     """The position in `factors_up_to` of each row of factors, which need not be sorted."""
-    xp: Any = np if isinstance(factors, np.ndarray) else jnp
-    order, factors = factors.shape[-1], xp.sort(factors, axis=-1)
-    ranks = xp.full(factors.shape[:-1], count_up_to(n, order) - 1, np.int32)
-    for place in range(order):
-        later = [count_up_to(n - 1 - variable, order - place) for variable in range(n)]
-        ranks -= xp.asarray([*later, 0], np.int32)[factors[..., place]]
-    return ranks
+    order = factors.shape[-1]
+    later = [count_up_to(n - 1 - k, order - place) for place in range(order) for k in range(n + 1)]
+    table = np.array(later, np.int32).reshape(order, n + 1)
+    if isinstance(factors, np.ndarray):
+        ranks = np.full(factors.shape[:-1], count_up_to(n, order) - 1, np.int32)
+        for row, column in zip(table, np.moveaxis(np.sort(factors), -1, 0), strict=True):
+            ranks -= row[column]
+        return ranks
+
+    def exchange(k: Array, columns: Array) -> Array:
+        """A pass of the odd-even sort. XLA's own sort is far slower on short rows."""
+        padded = jnp.concatenate([columns[:1], columns, columns[-1:]])
+        leads = (np.arange(order)[:, None] + k) & 1 == 0
+        return jnp.where(leads, jnp.minimum(columns, padded[2:]), jnp.maximum(columns, padded[:-2]))
+
+    columns = jax.lax.fori_loop(0, order, exchange, factors.T)
+    places = columns + np.arange(order, dtype=np.int32)[:, None] * (n + 1)
+    return count_up_to(n, order) - 1 - take(table.ravel(), places).sum(axis=0, dtype=np.int32)
 
 
 def degrees_up_to(n: int, order: int) -> np.ndarray:

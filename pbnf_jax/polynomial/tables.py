@@ -12,7 +12,7 @@ def constant(table: np.ndarray) -> Array:
     return jax.lax.optimization_barrier(jnp.asarray(table))
 
 
-def take(x: ArrayLike, index: ArrayLike) -> Array:
+def take(x: ArrayLike, index: ArrayLike | tuple[slice, ArrayLike]) -> Array:
     """``x[index]`` for indices known to be in range, which spares their clamping."""
     return jnp.asarray(x).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -22,9 +22,10 @@ def add_at(x: Array, index: ArrayLike, values: Array) -> Array:
     return x.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def rows_from(x: ArrayLike, start: ArrayLike, count: int) -> Array:
-    """``x[start : start + count]`` for a start that may be traced."""
-    return jax.lax.dynamic_slice_in_dim(jnp.asarray(x), start, count, allow_negative_indices=False)
+def rows_from(x: ArrayLike, start: ArrayLike, count: int, axis: int = 0) -> Array:
+    """``x[start : start + count]`` along an axis, for a start that may be traced."""
+    x = jnp.asarray(x)
+    return jax.lax.dynamic_slice_in_dim(x, start, count, axis, allow_negative_indices=False)
 
 
 def real_product(a: Array, b: Array) -> Array:

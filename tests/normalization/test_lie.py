@@ -1,7 +1,9 @@
 import jax
 import numpy as np
 
-from pbnf_jax.normalization.lie import Choice, lie_series
+from pbnf_jax.equilibrium.modes import CENTER, SADDLE
+from pbnf_jax.normalization.lie import Algebra, Choice, lie_series
+from pbnf_jax.normalization.terms import terms
 from pbnf_jax.polynomial.monomials import count
 
 
@@ -10,10 +12,12 @@ def test_derivative_rule_matches_finite_differences_twice_over():
     used = np.arange(count(n, order)) < np.array([[count(n, k)] for k in range(3, order + 1)])
     start, direction = rng.normal(size=(2, 4, *used.shape, 2)) @ [0.1, 0.1j] * used
     weights = rng.normal(size=(2, *used.shape))
+    table = terms(2, order)
+    algebra = Algebra(np.array([1, 2j]), table.to_rows(table.to_mirror(np.array([SADDLE, CENTER]))))
 
     def total(t):
         source, *choice = start + t * direction
-        generator, result = lie_series(source, 2, np.array([1, 2j]), Choice(*choice))
+        generator, result = lie_series(source, 2, algebra, Choice(*choice))
         return (weights[0] * generator + weights[1] * result).sum().real
 
     both = jax.jit(lambda t: jax.jvp(jax.value_and_grad(total), (t,), (1.0,)))

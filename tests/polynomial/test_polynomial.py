@@ -68,14 +68,15 @@ def test_derivatives_of_a_padded_form(n, order, degree):
     np.testing.assert_allclose(values, gradient_at(x, exponents(n, degree), planted), rtol=1e-12)
 
 
-def poisson(structure, f, low, g, high):
+def poisson(structure, f, low, g, high, r=1):
     n = 2 * len(structure)
     table = np.zeros((2, count_up_to(n, high)), complex)
     table[0, count_up_to(n, low - 1) :][: len(f)], table[1, count_up_to(n, high - 1) :] = f, g
-    plan = Brackets(
-        n, ((Bracket(0, 1, low, high, 0),),), table.shape, (1, count(n, low + high - 2))
-    )
-    return np.asarray(plan(table, table, structure, 0))[0]
+    steps = ((Bracket(0, table.shape[1], low, high, 0),),)
+    plan = Brackets(n, steps, table.size, count(n, low + high - 2 * r), r)
+    planes = np.stack([table.real, table.imag])
+    total, difference = (np.asarray(plan(planes, planes, s * structure, 0)) for s in (1, 1j**r))
+    return (total + difference) / 2 + 0.5j * (total - difference)
 
 
 @pytest.mark.parametrize(("n", "low", "high"), [(2, 3, 9), (6, 7, 8), (16, 3, 3)])
