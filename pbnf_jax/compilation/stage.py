@@ -36,6 +36,7 @@ _COMPILING = "compiling, once for this size"
 _builds: collections.OrderedDict[Hashable, "_Build"] = collections.OrderedDict()
 _lock = threading.Lock()
 _rehearsing = contextvars.ContextVar("rehearsing", default=False)
+_pending = contextvars.ContextVar[list[Callable[[], Any]]]("rehearsal")
 
 
 class Effort(enum.IntEnum):
@@ -107,6 +108,7 @@ class Stage(Generic[P, T]):
             if len(_builds) > KEPT:
                 _builds.popitem(last=False)
         if build.compiled is None:
+            _rehearse()
             with doing(_COMPILING), uncollected():
                 build.start(functools.partial(self._flat, tree, order), signature, tree)
                 if _rehearsing.get():
@@ -178,16 +180,25 @@ class _Build:
         self._saved = self._path and disk.read(self._path)
 
 
-def rehearse(function: Callable[..., Any], *args: Any) -> None:
-    """In a plain call, have all the stages of a function compile side by side before it runs.
+@contextlib.contextmanager
+def rehearsal(function: Callable[..., Any], *args: Any) -> Iterator[None]:
+    """If a stage in this block has to be built, build all those of a function side by side.
 
-    It is called with each stage giving only the shapes of its results. So it must do nothing with
-    them but pass them on, or ask whether they are known.
+    The function is called with each stage giving only the shapes of its results. So it must do
+    nothing with them but pass them on, or ask whether they are known.
     """
-    if is_plain(args) and not _jit_is_off():
+    token = _pending.set([functools.partial(function, *args)] if is_plain(args) else [])
+    try:
+        yield
+    finally:
+        _pending.reset(token)
+
+
+def _rehearse() -> None:
+    if pending := _pending.get(None):
         token = _rehearsing.set(True)
         try:
-            function(*args)
+            pending.pop()()
         finally:
             _rehearsing.reset(token)
 

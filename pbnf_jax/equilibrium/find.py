@@ -18,7 +18,7 @@ from pbnf_jax.checks.status import (
     isolate_failure,
     raise_on_failure,
 )
-from pbnf_jax.compilation.stage import Stage, is_plain, rehearse
+from pbnf_jax.compilation.stage import Stage, is_plain, rehearsal
 from pbnf_jax.compilation.waiting import announced
 from pbnf_jax.equilibrium.descent import descend_and_iterate
 from pbnf_jax.equilibrium.implicit import implicit, newton
@@ -105,8 +105,8 @@ def search(program: Program, guess: Array) -> Equilibrium:
     """`find_equilibrium` for a recorded function, reporting failure only in the status."""
     if is_plain(program, guess):
         # A normal form usually follows, and its next stage can be traced while this one compiles.
-        rehearse(lambda: linearize(newton(program, guess), None))
-        point = newton(program, guess)
+        with rehearsal(lambda: linearize(newton(program, guess), None)):
+            point = newton(program, guess)
         # The descent is compiled only if it turns out to be needed.
         if int(point.status) == Status.OK:
             return _as_equilibrium(point)

@@ -24,7 +24,7 @@ def run_chunks(
 ) -> Transform:
     """Join ``solve(rows)`` over all members, in blocks of the size of ``sample``.
 
-    That is any one block's result. Computing it has compiled ``solve``, which the threads would
+    That is the first block's result. Computing it has compiled ``solve``, which the threads would
     otherwise all try to do.
 
     Every process of a distributed run must make the same call, and gets the whole result.
@@ -46,7 +46,8 @@ def run_chunks(
     def compute(chunk: range) -> None:
         for start in chunk[::size]:
             rows = np.minimum(np.arange(start, start + size), count - 1)
-            _put(result, range(start, min(start + size, chunk.stop)), solve(rows))
+            block = solve(rows) if start else sample
+            _put(result, range(start, min(start + size, chunk.stop)), block)
         if folder is not None:
             folder.write(chunk, jax.tree.map(lambda leaf: leaf[chunk.start : chunk.stop], result))
 

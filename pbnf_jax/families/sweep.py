@@ -12,7 +12,7 @@ from jax import Array
 from pbnf_jax.archive import FilePath
 from pbnf_jax.checks.inputs import as_order, as_phase_point
 from pbnf_jax.checks.status import PbnfError, Status, blank_unless, is_concrete
-from pbnf_jax.compilation.stage import Effort, is_plain, rehearse, stage_for
+from pbnf_jax.compilation.stage import Effort, is_plain, rehearsal, stage_for
 from pbnf_jax.compilation.waiting import announced
 from pbnf_jax.families.anchors import Anchors
 from pbnf_jax.families.chunks import BLOCKS, run_chunks
@@ -99,12 +99,11 @@ def sweep(
         anchors.solve(targets)
 
     # The bar takes over once everything is compiled.
-    with announced("a sweep" if progress else None):
-        if plain := is_plain(family, table, z):
-            rehearse(compile_both, table[np.zeros(size, int)])
+    first = table[np.minimum(np.arange(size), len(table) - 1)]
+    with announced("a sweep" if progress else None), rehearsal(compile_both, first):
         anchors.lay()
-        if plain:
-            sample = solve(table[np.zeros(size, int)])
+        if plain := is_plain(family, table, z):
+            sample = solve(first)
     if plain:
         store = None
         if folder is not None:
@@ -138,7 +137,7 @@ def normalize_points(
         starts = _Start(z[rows], np.full(len(rows), Status.OK, np.int32), references[rows])
         return _normalize_block(family, members.table[rows], starts, rule, order)
 
-    sample = solve(np.zeros(_block_size(n, order), int))
+    sample = solve(np.minimum(np.arange(_block_size(n, order)), len(z) - 1))
     return _as_batch(run_chunks(solve, sample, len(z)), members)
 
 

@@ -56,10 +56,7 @@ def values(routine: Routine, inputs: Array) -> Array:
     counts, literals = routine.counts, routine.literals
     inputs = lax.pad(inputs, 0.0, [(0, len(literals) - len(inputs), 0)])
     slots = jnp.where(np.arange(len(literals)) < counts[0], inputs, literals)
-    return _compute(routine.operations, counts[1], counts[2], slots)
 
-
-def _compute(operations: Array, start: Array, end: Array, slots: Array) -> Array:
     def cheap(op: Array, a: Array, b: Array, c: Array) -> Array:
         truths = (lax.convert_element_type(x, float) for x in (a < b, a <= b, a == b))
         results = a + b, a - b, a * b, a / b, lax.sqrt(a), lax.abs(a), lax.max(a, b), *truths
@@ -73,11 +70,11 @@ def _compute(operations: Array, start: Array, end: Array, slots: Array) -> Array
         )
 
     def compute(slot: Array, slots: Array) -> Array:
-        op, *operands = _row(operations, slot)
+        op, *operands = _row(routine.operations, slot)
         result = lax.cond(op >= Op.EXP, dear, cheap, op, *(_row(slots, i) for i in operands))
         return _put(slots, slot, result)
 
-    return lax.fori_loop(start, end, compute, slots)
+    return lax.fori_loop(counts[1], counts[2], compute, slots)
 
 
 def outputs(routine: Routine, slots: Array) -> tuple[Array, Array]:
@@ -89,21 +86,17 @@ def outputs(routine: Routine, slots: Array) -> tuple[Array, Array]:
 def tangents(routine: Routine, slots: Array, seeds: Array) -> Array:
     """The first derivatives with axes (output, direction), from those of the variables."""
     registers = jnp.pad(seeds, ((1, len(routine.registers) - len(seeds) - 1), (0, 0)))
-    return _results(
-        routine, slots, _combine(routine.instructions, routine.counts[3], slots, registers)
-    )
 
-
-def _combine(instructions: Array, count: Array, slots: Array, registers: Array) -> Array:
     def execute(k: Array, registers: Array) -> Array:
-        kind, _, result, a, b, first, second = _row(instructions, k)[:7]
+        kind, _, result, a, b, first, second = _row(routine.instructions, k)[:7]
         parts = (
             _scaled(_row(slots, c), _row(registers, x), kind == Kind.LINEAR)
             for c, x in ((first, a), (second, b))
         )
         return _put(registers, result, lax.add(*parts))
 
-    return lax.fori_loop(np.uint32(0), count, execute, registers)
+    registers = lax.fori_loop(np.uint32(0), routine.counts[3], execute, registers)
+    return _results(routine, slots, registers)
 
 
 def _scaled(factor: Array, terms: Array, drops_nan: Any = True) -> Array:

@@ -13,6 +13,8 @@ from pbnf_jax.jet.rounding import ROUNDING, magnitude
 from pbnf_jax.jet.values import DEGREE, DIRECTION, PLANE, Series, value_of
 from pbnf_jax.recording.program import Program
 
+_TWIN = 0.9
+
 
 class Terms(NamedTuple):
     """The value and the terms of a `Series`, and a bound on the rounding of the value."""
@@ -25,6 +27,17 @@ class Terms(NamedTuple):
 def generic_offsets(n: int) -> np.ndarray:
     """Numbers between 1 and 2 that satisfy no simple relation."""
     return np.sqrt(np.arange(n) + np.pi) % 1 + 1
+
+
+def twins(direction: np.ndarray) -> np.ndarray:
+    """A direction and a multiple of it, along which every step rounds differently."""
+    return np.outer([1, _TWIN], direction)
+
+
+def twin_misfit(along_twins: Array) -> Array:
+    """How far the series along `twins`, with axes (degree, twin, ...), disagree in each term."""
+    powers = np.arange(len(along_twins)).reshape(-1, *[1] * (along_twins.ndim - 2))
+    return jnp.abs(along_twins[:, 0] - along_twins[:, 1] / _TWIN**powers)
 
 
 def as_planes(directions: Any) -> Any:

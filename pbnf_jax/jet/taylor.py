@@ -18,11 +18,10 @@ from pbnf_jax.jet.balance import PROBE_ORDER, balanced_scales, generic_step, mon
 from pbnf_jax.jet.derivatives import series, value
 from pbnf_jax.jet.expand import Scout, expand, widest
 from pbnf_jax.jet.explain import diagnose
-from pbnf_jax.jet.series import generic_offsets
+from pbnf_jax.jet.series import generic_offsets, twin_misfit, twins
 from pbnf_jax.polynomial.grid import grid
 from pbnf_jax.polynomial.monomials import count, count_up_to, exponents, exponents_up_to, rank
 from pbnf_jax.polynomial.polynomial import Polynomial
-from pbnf_jax.polynomial.tables import constant, take
 from pbnf_jax.recording.program import Program, trace
 
 # Above this order, real directions lose more digits than complex ones.
@@ -33,8 +32,7 @@ _HEAVY = 20_000
 _SHORT = 100
 # Nested jacfwd must match the series to this fraction of a degree's size, or that of the largest.
 _AGREEMENT, _NOISE = 1e-10, 1e-14
-# A multiple that changes every rounding error, and the relative error at which digits are lost.
-_TWIN, _LOST = 0.9, 1e-8
+_LOST = 1e-8  # the relative error at which digits count as lost
 _UNEXPLAINED = {
     "jet": "The Taylor coefficients overflow, or cancel between eigenvalues that nearly tie. Lower "
     "the order, rescale the variables, or write a sum over eigenvalues as a trace.",
@@ -91,18 +89,11 @@ def _by_jet(program: Program, x: Array, order: int) -> Array:
     if not order:
         return _finite_or_nan(value(program, x)[None])
     n, lattice = x.size, grid(x.size, order, order <= _REAL_ORDER)
-    labels, size = constant(lattice.labels), len(lattice.labels)
+    size = len(lattice.labels)
     # The large terms of eigenvalues that nearly tie may cancel in a sum, and leave only rounding.
     steps = program.graph.walk() if isinstance(program, Program) else ()
     may_cancel = any(step.name in ("eigh", "svd") for step in steps)
-    extra = np.vstack([np.eye(n), np.outer([1, _TWIN], generic_offsets(n) / 2)])
-
-    def directions(numbers: Array) -> Array:
-        """The axes, two twins, and then the grid."""
-        points = lattice.points(take(labels, jnp.maximum(numbers - len(extra), 0)))
-        return jnp.where(
-            numbers[:, None] < len(extra), take(extra, jnp.minimum(numbers, n + 1)), points
-        )
+    extra = np.vstack([np.eye(n), twins(generic_offsets(n) / 2)])
 
     def choose(attempt: Array, along_axes: Array, scales: Array) -> tuple[Array, Array]:
         chosen = scales * balanced_scales(along_axes)
@@ -110,6 +101,7 @@ def _by_jet(program: Program, x: Array, order: int) -> Array:
         return jnp.where(jnp.isfinite(chosen) & (chosen > 0), chosen, scales), step
 
     degree, scout = max(order, PROBE_ORDER), Scout(3, n, choose)
+    directions = lattice.after(extra)
     values, _, scales = expand(program, x, directions, len(extra) + size, degree, scout=scout)
     along_axes, along_twins, values = jnp.split(values[: order + 1], [n, n + 2], axis=1)
     if may_cancel:
@@ -125,9 +117,8 @@ def _by_jet(program: Program, x: Array, order: int) -> Array:
 
 def _is_rounding(along_twins: Array) -> Array:
     """Whether the series along d and a multiple of d disagree, as only rounding makes them."""
-    first, second = (along_twins[1:, k].reshape(len(along_twins) - 1, -1) for k in range(2))
-    error = jnp.abs(first - second / _TWIN ** np.c_[1 : len(along_twins)]).max()
-    return error > _LOST * jnp.abs(first).max() + _NOISE * jnp.abs(along_twins[0]).max()
+    sizes = _LOST * jnp.abs(along_twins[1:, 0]).max() + _NOISE * jnp.abs(along_twins[0]).max()
+    return twin_misfit(along_twins)[1:].max() > sizes
 
 
 @stage_for(lambda program, x, order: x.size**order * widest(program) > _HEAVY)

@@ -18,17 +18,17 @@ from pbnf_jax.equilibrium.diagonalize import Spectrum, inverse_basis, real_matri
 from pbnf_jax.equilibrium.modes import change_coordinates
 from pbnf_jax.equilibrium.newton import CriticalPoint
 from pbnf_jax.jet.expand import expand
+from pbnf_jax.jet.series import twin_misfit, twins
 from pbnf_jax.normalization.accuracy import Noise
 from pbnf_jax.normalization.scaling import better_scales, mode_energies
 from pbnf_jax.normalization.terms import effort
 from pbnf_jax.polynomial.grid import Grid, grid
-from pbnf_jax.polynomial.tables import constant, real_product, take
+from pbnf_jax.polynomial.tables import real_product
 from pbnf_jax.recording.program import Program
 
 # A point is near the equilibrium if, at its distance, the higher terms are below this
 # fraction of the quadratic ones.
 _NEAR = 1e-3
-_TWIN = 0.9  # a direction is expanded again at this length, to see the rounding
 _REAL_ORDER = 6  # up to here, real directions are as accurate as complex ones, and far cheaper
 _MAX_PASSES = 12
 
@@ -107,33 +107,25 @@ def _directional_series(site: Site, scales: Array, order: int) -> tuple[Array, A
     )
     angles = np.arange(1, 1 + 2 * n).reshape(2, n) ** 2
     phases = np.sqrt(2) * np.cos(angles) if lattice.real else np.exp(1j * angles)
-    twins = np.outer([1, _TWIN], phases[0] * min(1, np.sqrt(order / n)))
-    extra = jnp.concatenate([twins, phases * jnp.tile(reach, 2)[None]])
-    labels, size = constant(lattice.labels), len(lattice.labels)
+    extra = twins(phases[0] * min(1, np.sqrt(order / n))), phases * jnp.tile(reach, 2)[None]
+    points = lattice.after(jnp.concatenate(extra))
 
     def directions(numbers: Array) -> Array:
-        points = lattice.points(take(labels, jnp.minimum(numbers, size - 1)))
-        points = jnp.where(
-            numbers[:, None] < size, points, take(extra, jnp.maximum(numbers - size, 0))
-        )
-        return real_product(basis, points.T).T
+        return real_product(basis, points(numbers).T).T
 
-    values, rounding, _ = expand(
-        program, point.z, directions, size + 4, max(order, 4), spread.sum()
-    )
-    seen = jax.lax.stop_gradient(values)
-    near = (
-        jnp.abs(seen[3:, -2:]).max() <= _NEAR * (mode_energies(spectrum, scales) * reach**2).sum()
-    )
-    misfit = seen[:, size] - seen[:, size + 1] / _TWIN ** np.arange(len(seen))
+    count = 4 + len(lattice.labels)
+    values, rounding, _ = expand(program, point.z, directions, count, max(order, 4), spread.sum())
+    along_twins, towards_given, on_grid = jnp.split(jax.lax.stop_gradient(values), [2, 4], axis=1)
+    quadratic = (mode_energies(spectrum, scales) * reach**2).sum()
+    near = jnp.abs(towards_given[3:]).max() <= _NEAR * quadratic
     noise = Noise(
-        series=jnp.abs(misfit[: order + 1]),
+        series=twin_misfit(along_twins[: order + 1]),
         # These two are bounds, about ten times what is typical.
         energy=jax.lax.stop_gradient(rounding) / 10,
         position=spread.max(axis=1) / 10,
-        beyond=jnp.abs(seen[order + 1 :, :size][:1]).max(initial=0),
+        beyond=jnp.abs(on_grid[order + 1 :][:1]).max(initial=0),
     )
-    return values[: order + 1, :size], near, noise
+    return values[: order + 1, 4:], near, noise
 
 
 @stage_for(lambda values, *_: values.size > 20_000)

@@ -16,7 +16,7 @@ from pbnf_jax.checks.status import (
     isolate_failure,
     raise_on_failure,
 )
-from pbnf_jax.compilation.stage import rehearse, repeat, under_transforms
+from pbnf_jax.compilation.stage import rehearsal, repeat, under_transforms
 from pbnf_jax.compilation.waiting import announced
 from pbnf_jax.equilibrium.find import trace_hamiltonian
 from pbnf_jax.equilibrium.implicit import newton
@@ -77,8 +77,8 @@ def transform_near(
     If the first run leaves its accuracy in doubt, more follow with other rounding.
     """
     run, start = functools.partial(_run, program, reference, rule, order), Start(z, np.ones(z.size))
-    rehearse(_run, program, reference, rule, order, start)
-    return repeat(run, start, other_rounding, compare, program).transform
+    with rehearsal(_run, program, reference, rule, order, start):
+        return repeat(run, start, other_rounding, compare, program).transform
 
 
 def normalize(

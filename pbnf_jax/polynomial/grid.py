@@ -8,6 +8,7 @@ variable, and however many variables there are, ``order`` passes suffice.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -38,6 +39,17 @@ class Grid:
         """The directions with these labels, with axes (direction, variable)."""
         powers = (labels[:, None, :] == np.arange(1, self.n)[None, :, None]).sum(axis=-1)
         return jnp.pad(take(self.nodes, powers), ((0, 0), (1, 0)), constant_values=1)
+
+    def after(self, extra: Any) -> Callable[[Array], Array]:
+        """From numbers to directions: first some extra ones, and then the grid's."""
+        labels, first = constant(self.labels), len(extra)
+
+        def directions(numbers: Array) -> Array:
+            points = self.points(take(labels, jnp.maximum(numbers - first, 0)))
+            others = take(extra, jnp.minimum(numbers, first - 1))
+            return jnp.where(numbers[:, None] < first, others, points)
+
+        return directions
 
     def coefficients(self, values: Array) -> Array:
         """The packed coefficients of the parts that take ``values``, with axes (degree, point)."""

@@ -65,8 +65,8 @@ def test_a_stage_is_saved_before_it_runs(cache, monkeypatch):
     store = disk.store
     monkeypatch.setattr(disk, "store", lambda *args: (time.sleep(0.3), store(*args)))
     sort = stage.Stage(lambda x: jax.numpy.lexsort((x, -x)))
-    stage.rehearse(sort, X)
-    assert sort(X).tolist() == [2, 1, 0]
+    with stage.rehearsal(sort, X):
+        assert sort(X).tolist() == [2, 1, 0]
     assert len(list(cache.iterdir())) == 2
 
 
