@@ -77,9 +77,9 @@ class Anchors:
     def _first_point(self) -> CriticalPoint:
         """From a good guess, a walk of no length finds it, and no search need be compiled."""
         if is_plain(self._family, self._table):
-            points = jax.device_get(
-                self.solve(np.resize(self._first, self._targets[0].shape)).point
-            )
+            targets = np.full(self._targets[0].shape, np.nan)  # which take no steps
+            targets[0] = self._first
+            points = jax.device_get(self.solve(targets).point)
             if points.status[0] == Status.OK and not points.degenerate[0]:
                 return jax.tree.map(lambda leaf: leaf[0], points)
         program = self._family.at(self._first)

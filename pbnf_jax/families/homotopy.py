@@ -60,7 +60,8 @@ def walk_all(
         )
         return table, ends
 
-    lanes = math.gcd(len(slots), _LANES)
+    # A CPU gains little from lanes, and one by one each anchor can set out from the last.
+    lanes = 1 if jax.default_backend() == "cpu" else math.gcd(len(slots), _LANES)
     inputs = targets.reshape(-1, lanes, len(widths)), slots.reshape(-1, lanes)
     anchors, ends = jax.lax.scan(abreast, anchors, inputs)
     return anchors, jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), ends)

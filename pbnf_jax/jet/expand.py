@@ -20,7 +20,7 @@ _LARGEST_BLOCK = 512
 # A tape has many short arrays in use at once, which count as one of this size.
 _TAPE_WIDTH = 10
 # The directions that a block needs, on tape and off it, for its arithmetic to outweigh its steps.
-_WORTHWHILE = 192, 16
+_WORTHWHILE = 192, 48
 # Above this many terms in all, reverse mode recomputes each block instead of storing it.
 _STORED_TERMS = 2**24
 

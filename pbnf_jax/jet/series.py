@@ -1,5 +1,6 @@
 """Taylor series of a program along straight lines."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array, lax
 
 from pbnf_jax.jet import rules  # noqa: F401  (fills the table of rules)
 from pbnf_jax.jet.interpreter import Jet
+from pbnf_jax.jet.kernels import kernel
 from pbnf_jax.jet.rounding import ROUNDING, magnitude
 from pbnf_jax.jet.values import DEGREE, DIRECTION, PLANE, Series, value_of
 from pbnf_jax.recording.program import Program
@@ -58,15 +60,16 @@ def start(x: Array, planes: Array, order: int, margin: Any) -> tuple[Jet, Series
 def reach_of(x: Array, planes: Array, order: int, margin: Any) -> Array:
     """The powers of the margin, as `Jet` holds them. By default it is the rounding of the point."""
     margin = _rounding_of_point(x, planes) if margin is None else lax.stop_gradient(margin)
-    reach = jnp.reshape(margin, (1, 1, -1)) ** np.arange(1.0, order + 1).reshape(-1, 1, 1)
-    return jnp.minimum(reach, np.finfo(float).max)
+    powers = itertools.accumulate([jnp.reshape(margin, (1, 1, -1))] * order, lax.mul)
+    return jnp.minimum(jnp.concatenate(list(powers)), np.finfo(float).max)
 
 
+@kernel()
 def _rounding_of_point(x: Array, planes: Array) -> Array:
     """How far t can go along each direction before any variable has moved by more than rounding."""
     speeds = magnitude(planes)
-    times = jnp.where(speeds > 0, ROUNDING * magnitude(x)[:, None, None] / speeds, np.inf)
-    return times.min((0, 1), initial=np.inf)
+    rates = jnp.where(speeds > 0, speeds * (1 / magnitude(x))[:, None, None], 0)
+    return ROUNDING / rates.max((0, 1), initial=0)
 
 
 @jax.jit(static_argnames="order")
