@@ -26,7 +26,7 @@ from jax import Array
 
 from pbnf_jax.normalization.terms import unfold
 from pbnf_jax.polynomial.brackets import Bracket, Brackets
-from pbnf_jax.polynomial.monomials import count, count_up_to
+from pbnf_jax.polynomial.monomials import count
 from pbnf_jax.polynomial.tables import take
 
 
@@ -59,24 +59,47 @@ class Algebra(NamedTuple):
     to_mirror: Array
 
 
-class _Shape(NamedTuple):
-    """The number of variables, the degree of f₀, and the numbers of steps and of their parts."""
+class _Layout(NamedTuple):
+    """Where the forms stand. The table holds χ, and then the stages from u₂ on, step by step.
+
+    Attributes:
+        n: the number of variables.
+        degree: that of f₀.
+        last: the number of steps, S.
+        parts: how many even powers of ħ there are.
+    """
 
     n: int
     degree: int
     last: int
     parts: int
 
-    @property
-    def in_row(self) -> np.ndarray:
-        """Where each part starts in a step's row, and where the last ends."""
-        return np.cumsum([0] + [count(self.n, self.last + 2 - 4 * m) for m in range(self.parts)])
+    def in_row(self, leading: int, s: int, part: int | None = None) -> int:
+        """Where a part starts in the row of a step, or without one, where the row ends."""
+        earlier = range(self.parts if part is None else part)
+        return sum(count(self.n, leading + s - 4 * m) for m in earlier)
+
+    def in_sums(self, j: int, s: int) -> int:
+        return (j - 1) * self.in_row(self.degree, s)
+
+    def chi(self, s: int) -> int:
+        """Where χ_s starts in the table."""
+        return sum(self.in_row(2, i) for i in range(1, s))
+
+    def u(self, j: int, s: int) -> int:
+        """Where u_j[s] starts in the table."""
+        earlier = sum(self.in_sums(self.last + 1 - i, i) for i in range(1, s))
+        return (
+            self.chi(self.last - 1) + self.in_row(2, self.last) + earlier + self.in_sums(j - 1, s)
+        )
 
     @property
-    def in_table(self) -> np.ndarray:
-        """The same in a row of the table, where a part holds all its degrees."""
-        below = [count_up_to(self.n, self.last - 4 * m) for m in range(self.parts)]
-        return np.cumsum([0, *below]) + self.in_row
+    def sums_size(self) -> int:
+        return max(self.in_sums(self.last + 2 - s, s) for s in range(1, self.last + 1))
+
+    @property
+    def table_size(self) -> int:
+        return self.u(2, self.last - 1) + self.sums_size
 
 
 def lie_series(
@@ -93,92 +116,93 @@ def lie_series(
     """
     remainders = source
     if len(source) > 1:
-        shape = _Shape(2 * len(algebra.structure), degree, len(source), parts)
-        remainders, _ = _remainders(shape, source, algebra, choice)
+        at = _Layout(2 * len(algebra.structure), degree, len(source), parts)
+        remainders, _ = _remainders(at, source, algebra, choice)
     generator, kicks = choice.terms(remainders)
     return generator, remainders + kicks
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _remainders(
-    shape: _Shape, source: Array, algebra: Algebra, choice: Choice
+    at: _Layout, source: Array, algebra: Algebra, choice: Choice
 ) -> tuple[Array, Array]:
     """Each step's remainder, and the table of χ and the stages."""
 
     def sums(table: Array, s: Array) -> Any:
-        return sum(plan(table, table, algebra.structure, s) for plan in _plans(shape))
+        return sum(plan(table, table, algebra.structure, s) for plan in _plans(at))
 
-    return _horner(shape, source, algebra.to_mirror, choice, sums)
+    return _horner(at, source, algebra.to_mirror, choice, sums)
 
 
 @_remainders.defjvp
-def _linearised(shape: _Shape, primals: Any, tangents: Any) -> Any:
+def _linearised(at: _Layout, primals: Any, tangents: Any) -> Any:
     """The changes obey the same recursion. Reverse mode keeps only the final table for it."""
     (_, (structure, to_mirror), choice), (source, _, change) = primals, tangents
-    remainders, table = _remainders(shape, *primals)
+    remainders, table = _remainders(at, *primals)
     choice = Choice(choice.gain, change.fixed + change.gain * remainders, change.kick)
 
     def sums(changes: Array, s: Array) -> Any:
         pairs = (changes, table), (table, changes)
-        return sum(plan(*pair, structure, s) for plan in _plans(shape) for pair in pairs)
+        return sum(plan(*pair, structure, s) for plan in _plans(at) for pair in pairs)
 
-    return (remainders, table), _horner(shape, source, to_mirror, choice, sums)
+    return (remainders, table), _horner(at, source, to_mirror, choice, sums)
 
 
 @functools.lru_cache(maxsize=16)
-def _plans(shape: _Shape) -> tuple[Brackets, ...]:
-    """The sums Σ {u_{j+1}[i], χ_{s-i}} for s ≥ 2, with a plan for each term of the bracket.
-
-    Row 0 of the table is χ, and row j is u_{j+1}.
-    """
-    (n, degree, last, parts), in_row, in_table = shape, shape.in_row, shape.in_table
+def _plans(at: _Layout) -> tuple[Brackets, ...]:
+    """The sums Σ {u_{j+1}[i], χ_{s-i}} for s ≥ 2, with a plan for each term of the bracket."""
+    u, chi = functools.cache(at.u), functools.cache(at.chi)
 
     def brackets(s: int, r: int) -> Iterator[Bracket]:
-        for j, k, m in itertools.product(range(1, last + 2 - s), range(parts), range(parts)):
-            total = degree + s + 2 - 4 * (k + m)
-            # The degrees that u, with ħ^2k, and χ, with ħ^2m, have after their leading terms.
-            degrees = range(max(degree + 1 - 4 * k, r), total + 1 - max(3 - 4 * m, r))
-            for low in sorted({min(each, total - each) for each in degrees}):
-                target = (j - 1) * in_row[-1] + in_row[k + m + r // 2]
-                yield Bracket(j * in_table[-1] + in_table[k], in_table[m], low, total - low, target)
+        stages, parts = range(1, at.last + 2 - s), range(at.parts)
+        for j, i, k, m in itertools.product(stages, range(1, s), parts, parts):
+            a, b = at.degree + i - 4 * k, 2 + s - i - 4 * m
+            if min(a, b) >= r:
+                f, g = u(j + 1, i) + at.in_row(at.degree, i, k), chi(s - i) + at.in_row(2, s - i, m)
+                yield Bracket(
+                    f, a, g, b, at.in_sums(j, s) + at.in_row(at.degree, s, k + m + r // 2)
+                )
 
     plans = []
-    for r in range(1, 2 * parts, 2):
-        steps = tuple(tuple(brackets(s, r)) for s in range(2, last + 1))
-        plans.append(Brackets(n, steps, last * int(in_table[-1]), (last - 1) * int(in_row[-1]), r))
+    for r in range(1, 2 * at.parts, 2):
+        steps = tuple(tuple(brackets(s, r)) for s in range(2, at.last + 1))
+        plans.append(Brackets(at.n, steps, at.table_size, at.sums_size, r))
     return tuple(plans)
 
 
 def _horner(
-    shape: _Shape, source: Array, to_mirror: Array, choice: Choice, sums_of: Callable[..., Array]
+    at: _Layout, source: Array, to_mirror: Array, choice: Choice, sums_of: Callable[..., Array]
 ) -> tuple[Array, Array]:
-    """The remainders, and the final table. ``sums_of(table, s - 2)`` gives the brackets."""
-    (n, degree, last, parts), width = shape, source.shape[1]
-    stages = np.arange(2, last + 1)[:, None]
-    places = shape.in_table[None, None, :-1] + [
-        [[count_up_to(n, k + s - 1 - 4 * m) for m in range(parts)] for k in (2, degree)]
-        for s in range(1, last)
-    ]
+    """The remainders, and the final table. ``sums_of(table, s - 2)`` gives the brackets, folded."""
 
-    def enter(table: Array, forms: Array, row: int, places: Array) -> Array:
-        planes = jnp.split(jnp.stack([forms.real, forms.imag]), shape.in_row[1:-1], axis=2)
-        for part, place in zip(planes, places, strict=True):
-            table = jax.lax.dynamic_update_slice(table, part, (0, row, place))
-        return table
+    def enter(table: Array, forms: Array, place: Array) -> Array:
+        planes = jnp.stack([forms.real, forms.imag])
+        return jax.lax.dynamic_update_slice_in_dim(table, planes, place, 1)
+
+    def read(sums: Array, places: Array, to_mirror: Array) -> Array:
+        return unfold(take(sums, places), take(sums, places + to_mirror))
 
     def step(carry: Any, inputs: Any) -> tuple[Any, Array]:
-        """Finish step s - 1, enter it in the table, and find the remainder of step s."""
-        (remainder, sums, table), (index, place, old_term, term, to_mirror, choice) = carry, inputs
+        """Finish step s, enter it in the table, and find the next remainder."""
+        (remainder, sums, table), (numbers, terms, to_mirror, choice) = carry, inputs
+        s, width, next_width, chi_place, u_place = numbers
         chi, lead = choice.terms(remainder)
-        deeper = old_term[None] + (lead[None] + jnp.pad(sums[1:], ((0, 1), (0, 0)))) * (1 / stages)
-        table = enter(enter(table, chi[None], 0, place[0]), deeper, 1, place[1])
-        folded = sums_of(table, index).reshape(-1, width)
-        mirror = to_mirror + jnp.arange(width, dtype=np.int32)
-        sums = unfold(folded, take(folded, (slice(None), mirror)))
-        return (term + sums[0], sums, table), term + sums[0]
+        # The sums hold the stages one after another. Past the last, the table is never read.
+        places = jnp.minimum(width + jnp.arange(at.sums_size), (at.last + 1 - s) * width - 1)
+        j, i = jax.lax.div(places, width) + 1, jax.lax.rem(places, width)
+        brackets = take(lead, i) + read(sums, places, take(to_mirror[0], i))
+        table = enter(enter(table, chi, chi_place), take(terms[0], i) + brackets * (1 / j), u_place)
+        sums, places = sums_of(table, s - 1), jnp.arange(len(chi))
+        first = read(sums, jnp.minimum(places, next_width - 1), to_mirror[1])
+        remainder = terms[1] + jnp.where(places < next_width, first, 0)
+        return (remainder, sums, table), remainder
 
-    start = source[0], jnp.zeros_like(source[1:]), jnp.zeros((2, last, shape.in_table[-1]))
-    earlier = jax.tree.map(lambda x: x[:-1], choice)
-    inputs: Any = np.arange(last - 1), places, source[:-1], source[1:], to_mirror[1:], earlier
+    numbers = [
+        (s, at.in_sums(2, s), at.in_sums(2, s + 1), at.chi(s), at.u(2, s))
+        for s in range(1, at.last)
+    ]
+    now_and_next = [(rows[:-1], rows[1:]) for rows in (source, to_mirror)]
+    inputs: Any = np.array(numbers), *now_and_next, jax.tree.map(lambda x: x[:-1], choice)
+    start = source[0], jnp.zeros(at.sums_size), jnp.zeros((2, at.table_size))
     (_, _, table), remainders = jax.lax.scan(step, start, inputs)
     return jnp.concatenate([source[:1], remainders]), table

@@ -12,6 +12,7 @@ A tile is a trilinear form in three ports: the two forms, and the sums. Any two 
 third by the same loop, and so the brackets and their transposes are one primitive.
 """
 
+import collections
 import dataclasses
 import functools
 import itertools
@@ -29,6 +30,7 @@ from jax.interpreters import ad, batching, mlir
 from pbnf_jax.polynomial.monomials import (
     count,
     count_up_to,
+    degrees_up_to,
     exponents,
     exponents_up_to,
     factors_up_to,
@@ -39,21 +41,16 @@ from pbnf_jax.polynomial.monomials import (
 from pbnf_jax.polynomial.tables import add_at, constant, rows_from, take
 
 FIRST, SECOND, SUMS = range(3)
-_LARGEST_TILE = 70_000  # pairs, whose products must stay in the cache
+_LARGEST_TILE = 40_000  # pairs, whose products must stay in the cache
 
 
 class Bracket(NamedTuple):
-    """The part of {f, g} in which one form has the low degree and the other the high one.
-
-    Both ways round make the same monomials, so they are added before they are filed. f and g are
-    where two packed polynomials start in the table, and ``target`` is where a form starts in the
-    sums.
-    """
+    """Add {f, g} to the sums from ``target`` on. f and g are where two forms start in the table."""
 
     f: int
+    f_degree: int
     g: int
-    low: int
-    high: int
+    g_degree: int
     target: int
 
 
@@ -64,7 +61,7 @@ class Brackets:
     Attributes:
         n: the number of variables z = (x, y).
         steps: the brackets of each step.
-        table_size: the length of the table of polynomials, with axes (real or imaginary, place).
+        table_size: the length of the table of forms, with axes (real or imaginary, place).
         sums_size: the length of a step's result.
         derivatives: r, which picks the term of Moyal's bracket.
     """
@@ -80,8 +77,8 @@ class Brackets:
 
         For real functions that is all there is to know: see `fold`.
 
-        Each bracket takes one form from either table. So pass one table twice, or pass it with
-        its change both ways round, for the change of the sums. The ``structure`` s carries no
+        Each bracket takes its lower form from the first table. So pass one table twice, or pass it
+        with its change both ways round, for the change of the sums. The ``structure`` s carries no
         derivative, and ħ is 1/|s₀|.
         """
         r, structure = self.derivatives, jax.lax.stop_gradient(structure)
@@ -133,30 +130,48 @@ class _Tiles:
     """
 
     def __init__(self, plan: Brackets) -> None:
-        n, r, every = plan.n, plan.derivatives, list(itertools.chain(*plan.steps))
-        sizes = np.array([[count(n, b.low - r), count(n, b.high - r)] for b in every])
-        self.shape = _tile_shape(sizes, count(n, r))
-        steps = [[tile for b in step for tile in self._cut(plan, b)] for step in plan.steps]
-        self.tiles = np.array(list(itertools.chain(*steps)), np.int32)
-        self.starts = np.cumsum([0, *map(len, steps)], dtype=np.int32)
+        n, r, steps = plan.n, plan.derivatives, list(map(_in_twos, plan.steps))
+        degrees = np.array([two[:2] for two in itertools.chain(*steps)]) - r
+        self.shape = _tile_shape(np.vectorize(count)(n, degrees), count(n, r))
+        cuts = [[tile for two in step for tile in self._cut(n, r, *two)] for step in steps]
+        self.tiles = np.array(list(itertools.chain(*cuts)), np.int32)
+        self.starts = np.cumsum([0, *map(len, cuts)], dtype=np.int32)
 
-        low, high = (max(degrees) - r for degrees in zip(*(b[2:4] for b in every), strict=True))
-        second, codes = _raised(n, high, r), _rank_of_products(exponents_up_to(n, high), low)
+        low, high = degrees.max(axis=0).tolist()
+        ranks, weights = _raised(n, high, r)
+        below = np.array([count_up_to(n, k + r - 1) for k in range(high + 1)], np.int32)
+        second = ranks - below[degrees_up_to(n, high), None], weights
         partners = rank(np.roll(exponents(n, r), n // 2, axis=1)) - count_up_to(n, r - 1)
         first = [table[: count_up_to(n, low), partners] for table in second]
+        codes = _rank_of_products(exponents_up_to(n, high), low)
         self.sides = [
             [np.pad(table, ((0, length), (0, 0))) for table in (*tables, code)]
             for tables, code, length in zip((first, second), codes, self.shape, strict=True)
         ]
 
-    def _cut(self, plan: Brackets, bracket: Bracket) -> list[tuple[int, ...]]:
-        """Rows (copies, the places of target, f and g, then each side's first and end row)."""
+    def _cut(self, n: int, r: int, low: int, high: int, *rest: int) -> list[tuple[int, ...]]:
+        """Rows with each side's first and end row, and then the rest of `_in_twos`."""
         sides = []
-        for degree, length in zip((bracket.low, bracket.high), self.shape, strict=True):
-            start, end = (count_up_to(plan.n, degree - plan.derivatives - k) for k in (1, 0))
+        for degree, length in zip((low - r, high - r), self.shape, strict=True):
+            start, end = count_up_to(n, degree - 1), count_up_to(n, degree)
             sides.append([(first, end) for first in range(start, end, length)])
-        head = 1 + (bracket.low == bracket.high), bracket.target, bracket.f, bracket.g
-        return [(*head, *low, *high) for high in sides[1] for low in sides[0]]
+        return [(*first, *second, *rest) for second in sides[1] for first in sides[0]]
+
+
+def _in_twos(brackets: Sequence[Bracket]) -> list[tuple[int, ...]]:
+    """Brackets that make the same monomials are added, two at a time, before they are filed.
+
+    A row has the low and the high degree, the target, and for each of the two its sign and the
+    places of its low and high form.
+    """
+    alike = collections.defaultdict(list)
+    for f, a, g, b, target in brackets:
+        alike[min(a, b), max(a, b), target].append((-1, f, g) if a <= b else (1, g, f))
+    return [
+        (*key, *first, *(second or (0, *first[1:])))
+        for key, group in alike.items()
+        for first, second in itertools.zip_longest(group[::2], group[1::2])
+    ]
 
 
 def _tile_shape(sizes: np.ndarray, depth: int) -> tuple[int, int]:
@@ -201,7 +216,6 @@ def _port(a: Array, b: Array, weights: Array, step: Array, *, plan: Brackets, po
     given = dict(zip([p for p in range(3) if p != port], (a, b), strict=True))
     shapes = (layout.shape[0], -1), (-1, layout.shape[1]), layout.shape
     turns = jnp.array([[weights.real, -weights.imag], [-weights.imag, -weights.real]])
-    turns = turns[:, :, None] * np.array([-1.0, 1.0]).reshape(1, 1, 2, 1)
 
     def window(tables: list[Array], axis: int, start: Array, end: Array) -> list[Array]:
         used = start + np.arange(layout.shape[axis], dtype=np.int32) < end
@@ -210,17 +224,17 @@ def _port(a: Array, b: Array, weights: Array, step: Array, *, plan: Brackets, po
 
     def add_tile(k: Array, result: Array) -> Array:
         """The low side has the axes (row, plane, form, derivative), and the high its row last."""
-        copies, target, f, g, *rows = take(tiles, k)
+        rows, (target,), both = jnp.split(take(tiles, k), [4, 5])
+        signs, *places = both.reshape(2, 3).T
         i, u, left = window(lows, 0, *rows[:2])
         j, v, right = window(highs, 1, *rows[2:])
-        places = jnp.stack([f, g])[None] + np.array([[0], [plan.table_size]], np.int32)
-        ranks = target + (left.astype(float) @ right.astype(float)).astype(np.int32)
+        planes = np.array([[0], [plan.table_size]], np.int32)
         index = (
-            i[:, None, None] + places[None, ..., None],
-            j[None, None] + places[:, ::-1, None, None],
-            ranks,
+            i[:, None, None] + (places[0][None] + planes)[None, :, :, None],
+            j[None, None] + (places[1][None] + planes)[:, :, None, None],
+            target + (left.astype(float) @ right.astype(float)).astype(np.int32),
         )
-        u = u[None, :, None, None] * (turns / copies)[:, None]
+        u = u[None, :, None, None] * (turns[:, :, None] * signs[None, None, :, None])[:, None]
 
         def weigh(port: int, x: Array) -> Array:
             """On the low side, the conjugate of a complex product, which is its own transpose."""

@@ -12,7 +12,7 @@ def constant(table: np.ndarray) -> Array:
     return jax.lax.optimization_barrier(jnp.asarray(table))
 
 
-def take(x: ArrayLike, index: ArrayLike | tuple[slice, ArrayLike]) -> Array:
+def take(x: ArrayLike, index: ArrayLike) -> Array:
     """``x[index]`` for indices known to be in range, which spares their clamping."""
     return jnp.asarray(x).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

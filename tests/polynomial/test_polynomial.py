@@ -7,7 +7,6 @@ from pbnf_jax.polynomial.brackets import Bracket, Brackets, derivatives
 from pbnf_jax.polynomial.grid import grid
 from pbnf_jax.polynomial.monomials import (
     count,
-    count_up_to,
     exponents,
     exponents_up_to,
     factors_up_to,
@@ -70,9 +69,7 @@ def test_derivatives_of_a_padded_form(n, order, degree):
 
 def poisson(structure, f, low, g, high, r=1):
     n = 2 * len(structure)
-    table = np.zeros((2, count_up_to(n, high)), complex)
-    table[0, count_up_to(n, low - 1) :][: len(f)], table[1, count_up_to(n, high - 1) :] = f, g
-    steps = ((Bracket(0, table.shape[1], low, high, 0),),)
+    table, steps = np.concatenate([f, g]), ((Bracket(0, low, len(f), high, 0),),)
     plan = Brackets(n, steps, table.size, count(n, low + high - 2 * r), r)
     planes = np.stack([table.real, table.imag])
     total, difference = (np.asarray(plan(planes, planes, s * structure, 0)) for s in (1, 1j**r))
