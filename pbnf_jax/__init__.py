@@ -20,6 +20,8 @@ from pbnf_jax.jet.taylor import taylor
 from pbnf_jax.normalization.form import NormalForm, normal_form
 from pbnf_jax.normalization.report import SmallDivisorWarning
 from pbnf_jax.polynomial.polynomial import Polynomial
+from pbnf_jax.quantum.form import QuantumNormalForm, quantum_normal_form
+from pbnf_jax.quantum.levels import Levels
 from pbnf_jax.reconstruction.holonomy import Phases, phases
 from pbnf_jax.reconstruction.trajectory import Trajectory, reconstruct
 from pbnf_jax.reduction.anholonomic import anholonomic_bracket
@@ -47,6 +49,7 @@ __all__ = [
     "Equilibrium",
     "Event",
     "LagrangianSystem",
+    "Levels",
     "LieGroup",
     "MechanicalSystem",
     "NormalForm",
@@ -54,6 +57,7 @@ __all__ = [
     "Phases",
     "Polynomial",
     "Product",
+    "QuantumNormalForm",
     "ReducedPoint",
     "ReducedSystem",
     "RelativeEquilibrium",
@@ -74,6 +78,7 @@ __all__ = [
     "normal_form",
     "phases",
     "plot",
+    "quantum_normal_form",
     "reconstruct",
     "relative_equilibrium",
     "stability",

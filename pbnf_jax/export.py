@@ -9,17 +9,17 @@ import numpy as np
 
 from pbnf_jax.archive import FilePath, replacing
 from pbnf_jax.checks.status import PbnfError, is_concrete
-from pbnf_jax.normalization.display import as_latex, product_name
-from pbnf_jax.normalization.form import NormalForm
-from pbnf_jax.normalization.report import Report
+from pbnf_jax.normalization.display import as_latex, product_name, resonant_rows
+from pbnf_jax.normalization.form import BaseNormalForm
+from pbnf_jax.normalization.ordering import action_terms
 from pbnf_jax.normalization.result import known_transform
 
 
-def to_latex(form: NormalForm, digits: int | None = None) -> str:
+def to_latex(form: BaseNormalForm, digits: int | None = None) -> str:
     r"""The form as an ``aligned`` environment, with the digits that are right.
 
     Args:
-        form: from `normal_form`.
+        form: from `normal_form` or `quantum_normal_form`.
         digits: the most significant digits to show, if that is fewer.
 
     Examples:
@@ -29,19 +29,20 @@ def to_latex(form: NormalForm, digits: int | None = None) -> str:
         K ={} & 0 + 1 I_{1} + 1.5 I_{1}^{2}
         \end{aligned}
     """
-    known_transform(form, NormalForm, "to_latex")
+    known_transform(form, BaseNormalForm, "to_latex")
     if digits is not None and not (isinstance(digits, int | np.integer) and digits > 0):
         raise PbnfError(f"digits must be a positive integer, not {digits!r}.")
     return as_latex(form, digits or 17)
 
 
-def to_table(form: NormalForm) -> dict[str, np.ndarray]:
+def to_table(form: BaseNormalForm) -> dict[str, np.ndarray]:
     """Columns by name, as ``pandas.DataFrame`` takes them.
 
     One form has a row for each term coefficient · Π I_k^(Ik) · cos(Σ mk θ_k + phase), with the
     coefficient's ``error``. A batch has a row for each member: its parameters, ``status``,
     equilibrium and kinds, a column for each coefficient, an amplitude and a phase for each
-    resonant term of any member, and then the errors.
+    resonant term of any member, and then the errors. A quantum form's terms also have a
+    ``hbar_power``.
 
     Examples:
         >>> import pbnf_jax as pb
@@ -49,24 +50,27 @@ def to_table(form: NormalForm) -> dict[str, np.ndarray]:
         >>> table["I1"].tolist(), table["coefficient"].round(12).tolist()
         ([0.0, 1.0, 2.0], [0.0, 1.0, 1.5])
     """
-    if isinstance(form, NormalForm) and is_concrete(form) and form.status.ndim:
+    if isinstance(form, BaseNormalForm) and is_concrete(form) and form.status.ndim:
         return _members(form)
-    known_transform(form, NormalForm, "to_table")
-    polynomial, resonant = form.polynomial, form.resonant_terms()
-    powers = np.vstack([polynomial.exponents, *(np.divide(term.powers, 2) for term in resonant)])
-    vectors = np.vstack([0 * polynomial.exponents, *(term.vector for term in resonant)])
-    values, report = np.asarray(polynomial.coefficients), Report(form._transform)
-    errors = np.asarray(form._transform.accuracy.coefficients)
+    known_transform(form, BaseNormalForm, "to_table")
+    terms, transform = action_terms(form._transform), form._transform
+    rows = [(row, 0 * row, *rest, 0.0) for row, *rest in zip(*terms, strict=True)]
+    for term, hbar, error in resonant_rows(transform):
+        rows.append(
+            (np.divide(term.powers, 2), term.vector, hbar, term.amplitude, error, term.phase)
+        )
+    powers, vectors, hbar_powers, values, errors, phases = map(np.array, zip(*rows, strict=True))
     return {
         **_numbered("I", powers.astype(float)),
         **_numbered("m", vectors),
-        "coefficient": np.append(values, [term.amplitude for term in resonant]),
-        "phase": np.append(np.zeros(len(values)), [term.phase for term in resonant]),
-        "error": np.append(errors, [report.amplitude_error(term) for term in resonant]),
+        **({"hbar_power": hbar_powers} if transform.quantum else {}),
+        "coefficient": values,
+        "phase": phases,
+        "error": errors,
     }
 
 
-def to_csv(form: NormalForm, path: FilePath) -> None:
+def to_csv(form: BaseNormalForm, path: FilePath) -> None:
     """Write `to_table` to a file, with numbers that read back exactly."""
     table, text = to_table(form), io.StringIO()
     csv.writer(text).writerows([table, *zip(*(c.tolist() for c in table.values()), strict=True)])
@@ -74,7 +78,7 @@ def to_csv(form: NormalForm, path: FilePath) -> None:
         file.write(text.getvalue().encode())
 
 
-def _members(forms: NormalForm) -> dict[str, np.ndarray]:
+def _members(forms: BaseNormalForm) -> dict[str, np.ndarray]:
     count, axes = forms.status.size, forms.status.ndim
     if not count:
         raise PbnfError("The batch is empty, so there is nothing to tabulate.")
@@ -86,19 +90,23 @@ def _members(forms: NormalForm) -> dict[str, np.ndarray]:
             {"parameter": flat.parameters} if single else _numbered("parameter", flat.parameters)
         )
     table |= {"status": flat.status} | _numbered("z", flat.z) | _numbered("kind", flat.kinds)
-    names = [product_name(2 * powers) or "energy" for powers in flat.polynomial.exponents]
-    table |= dict(zip(names, flat.polynomial.coefficients.T, strict=True))
-    accuracy = flat._transform.accuracy
-    errors = _numbered("z", accuracy.z) | dict(zip(names, accuracy.coefficients.T, strict=True))
+    if quantum := flat._transform.quantum:
+        table["hbar"] = quantum.hbar
+    terms = action_terms(flat._transform)
+    names = [product_name(2 * row, hbar=k) or "energy" for row, k in zip(*terms[:2], strict=True)]
+    table |= dict(zip(names, terms.values.T, strict=True))
+    errors = _numbered("z", flat._transform.accuracy.z) | dict(
+        zip(names, terms.errors.T, strict=True)
+    )
 
     for row in np.flatnonzero(flat.ok):
-        report = Report(jax.tree.map(lambda leaf, row=row: leaf[row], flat._transform))
-        for term in report.resonant_terms():
-            name = f"{product_name(np.array(term.powers))} {term.vector}"
+        member = jax.tree.map(lambda leaf, row=row: leaf[row], flat._transform)
+        for term, hbar, error in resonant_rows(member):
+            name = f"{product_name(np.array(term.powers), hbar=hbar)} {term.vector}"
             for columns, part, value in (
                 (table, "amplitude", term.amplitude),
                 (table, "phase", term.phase),
-                (errors, "amplitude", report.amplitude_error(term)),
+                (errors, "amplitude", error),
             ):
                 if f"{name} {part}" not in columns:
                     columns[f"{name} {part}"] = np.where(flat.ok, 0, np.nan)

@@ -10,9 +10,10 @@ from pbnf_jax.checks.status import PbnfError
 from pbnf_jax.families.branch import Branch, read_branch
 from pbnf_jax.normalization.form import NormalForm
 from pbnf_jax.normalization.transform import Transform
+from pbnf_jax.quantum.form import QuantumNormalForm
 
 
-def load(path: archive.FilePath) -> NormalForm | CenterManifold | Branch:
+def load(path: archive.FilePath) -> NormalForm | QuantumNormalForm | CenterManifold | Branch:
     """Read what a result's ``save`` wrote. The Hamiltonian is not needed.
 
     Examples:
@@ -29,9 +30,11 @@ def load(path: archive.FilePath) -> NormalForm | CenterManifold | Branch:
     kind = str(contents["kind"])
     if kind == "branch":
         return read_branch(contents)
-    for result in (NormalForm, CenterManifold):
+    for result in (NormalForm, QuantumNormalForm, CenterManifold):
         if kind == result._KIND:
             transform = Transform.from_arrays(contents)
+            if transform.quantum and result is not QuantumNormalForm:
+                raise contents.damaged(f"a {kind} has no ħ")
             return jax.device_put(result(transform, _parameters(contents, transform.batch)))
     raise PbnfError(
         f"{path} holds a {kind!r}, which is not a result. To read a sweep's folder, call sweep "

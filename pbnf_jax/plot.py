@@ -15,6 +15,8 @@ from pbnf_jax.checks.status import PbnfError
 from pbnf_jax.families.branch import Branch
 from pbnf_jax.normalization.display import product_name
 from pbnf_jax.normalization.form import NormalForm
+from pbnf_jax.polynomial.monomials import exponents
+from pbnf_jax.quantum.form import QuantumNormalForm
 from pbnf_jax.reconstruction.trajectory import Trajectory
 
 __all__ = ["branch", "coefficients", "errors", "frequencies", "orbit"]
@@ -72,13 +74,15 @@ def frequencies(branch: Branch, ax: Any = None) -> Any:
 
 
 def coefficients(
-    forms: NormalForm, powers: Sequence[Sequence[int]] | None = None, ax: Any = None
+    forms: NormalForm | QuantumNormalForm,
+    powers: Sequence[Sequence[int]] | None = None,
+    ax: Any = None,
 ) -> Any:
     """Coefficients over a sweep in one parameter: by default, those of second degree."""
     if forms.parameters is None or forms.parameters.ndim != 1 or forms.status.ndim != 1:
         raise PbnfError("This plots a sweep over one number. For others, plot from to_table.")
-    ax, x, listed = _axes(ax), np.asarray(forms.parameters), forms.polynomial.exponents
-    rows = listed[listed.sum(axis=1) == min(2, forms.order // 2)] if powers is None else powers
+    ax, x, d = _axes(ax), np.asarray(forms.parameters), forms.frequencies.shape[-1]
+    rows: Any = exponents(d, min(2, forms.order // 2)) if powers is None else powers
     for row, style in zip(rows, _styles(), strict=False):
         label = f"${product_name(2 * np.array(row), latex=True) or 1}$"
         ax.plot(np.sort(x), np.asarray(forms.coefficient(row))[np.argsort(x)], label=label, **style)

@@ -10,16 +10,17 @@ from pbnf_jax.checks.extras import import_extra
 from pbnf_jax.checks.inputs import as_points
 from pbnf_jax.checks.status import PbnfError
 from pbnf_jax.normalization.display import list_terms
-from pbnf_jax.normalization.form import NormalForm
+from pbnf_jax.normalization.form import BaseNormalForm
 from pbnf_jax.normalization.result import known_transform
 
 _DIGITS = 17  # enough to read any float64 back exactly
 
 
-def to_sympy(form: NormalForm) -> Any:
+def to_sympy(form: BaseNormalForm) -> Any:
     """K as an expression in the symbols ``I1, I2, …`` and ``theta1, theta2, …``.
 
-    A resonance among hyperbolic modes brings in their complex coordinates ``x1, y1, …``.
+    A resonance among hyperbolic modes brings in their complex coordinates ``x1, y1, …``. A
+    quantum form also has the symbol ``hbar``.
 
     Examples:
         >>> import pbnf_jax as pb
@@ -27,9 +28,9 @@ def to_sympy(form: NormalForm) -> Any:
         1.5*I1**2 + 1.0*I1
     """
     sympy = import_extra("sympy", "sympy")
-    known_transform(form, NormalForm, "to_sympy")
+    known_transform(form, BaseNormalForm, "to_sympy")
     terms = []
-    for coefficient, _, factors, vector, phase in list_terms(form):
+    for coefficient, _, hbar, factors, vector, phase in list_terms(form):
         product = sympy.prod(
             sympy.Symbol(f"{name}{k}") ** sympy.Rational(int(n), 2)
             for name, doubled in factors.items()
@@ -40,7 +41,7 @@ def to_sympy(form: NormalForm) -> Any:
             angle += sympy.Float(phase, _DIGITS)
             wave = sympy.cos(angle) if vector else sympy.exp(sympy.I * angle)
             product = product * wave if vector else sympy.re(product * wave, evaluate=False)
-        terms.append(sympy.Float(coefficient, _DIGITS) * product)
+        terms.append(sympy.Float(coefficient, _DIGITS) * product * sympy.Symbol("hbar") ** hbar)
     return sympy.Add(*terms)
 
 

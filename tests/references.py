@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 
 REFERENCES = json.loads((Path(__file__).parent / "data" / "references.json").read_text())
+QUANTUM = json.loads((Path(__file__).parent / "data" / "quantum.json").read_text())
 
 
-def table(name):
+def table(name, cases=REFERENCES):
     """The action coefficients of a case, keyed by their powers."""
-    rows = REFERENCES[name]["coefficients"]
+    rows = cases[name]["coefficients"]
     return {tuple(map(int, key.split())): value for key, value in rows.items()}
 
 

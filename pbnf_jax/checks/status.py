@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     NOT_TRANSVERSE = 8
     NON_POSITIVE_MASS = 9
     OFF_BRANCH = 10
+    NOT_QUANTIZED = 11
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -88,6 +89,10 @@ _MESSAGES = {
         "The branch does not reach this parameter: it turns at a fold or ends first. Use "
         "continuation to see where."
     ),
+    Status.NOT_QUANTIZED: (
+        "No quantum state has this angular momentum. Give 0 for j = 0, and hbar * (j + 0.5) for "
+        "a whole j above that."
+    ),
 }
 
 
@@ -113,12 +118,24 @@ class PbnfError(ValueError):
 
 
 class AccuracyWarning(RuntimeWarning):
-    """Rounding has left a result few digits, or it has passed the range of float64."""
+    """A result has few digits left, or lies beyond its series or the range of float64."""
 
 
 def is_concrete(*trees: Any) -> bool:
     """Whether every leaf has a value now, as opposed to being traced or only a shape."""
     return not any(isinstance(leaf, _UNKNOWN) for leaf in jax.tree.leaves(trees))
+
+
+def without_derivative(tree: T) -> T:
+    """``stop_gradient``, which is skipped for known values because it would compile."""
+    return tree if is_concrete(tree) else jax.lax.stop_gradient(tree)
+
+
+def known(tree: Any, what: str = "This") -> Any:
+    """A tree's values on the host. ``grad`` leaves them known, but ``jit`` and ``vmap`` do not."""
+    if not is_concrete(tree := without_derivative(tree)):
+        raise PbnfError(f"{what} needs known values. Call it outside jit and vmap; grad works.")
+    return jax.device_get(tree)
 
 
 def array_module(*trees: Any) -> Any:

@@ -11,7 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.checks.status import Status, array_module, is_concrete, raise_on_failure
+from pbnf_jax.checks.status import (
+    Status,
+    array_module,
+    is_concrete,
+    raise_on_failure,
+    without_derivative,
+)
 from pbnf_jax.compilation.stage import Effort, Stage, is_plain
 from pbnf_jax.equilibrium.diagonalize import Spectrum, real_matrix
 from pbnf_jax.equilibrium.find import search
@@ -38,7 +44,7 @@ class Anchors:
     _table: Anchor
 
     def __init__(self, family: Family, guess: Array, table: Any, size: int) -> None:
-        self._family, self._guess, table = _detached((family, guess, table))
+        self._family, self._guess, table = without_derivative((family, guess, table))
         self._first = table[0]
         # Row 0 of the table is kept for the first member.
         self._slots = np.arange(1, 1 + -(-_ANCHORS // size) * size).reshape(-1, size)
@@ -64,7 +70,7 @@ class Anchors:
 
     def solve(self, targets: Any) -> Anchor:
         """The equilibria at one block of parameters."""
-        inputs = self._family, self._table, self._widths, _detached(targets), self._unkept
+        inputs = self._family, self._table, self._widths, without_derivative(targets), self._unkept
         return _walk_all(*inputs)[1]
 
     def _begin(self, point: CriticalPoint, reference: Any) -> None:
@@ -86,10 +92,6 @@ class Anchors:
         start = search(program, self._guess)
         raise_on_failure(start.status, lambda code: f"At the first parameter: {code.message}")
         return newton(program, start.z)
-
-
-def _detached(tree: Any) -> Any:
-    return tree if is_concrete(tree) else jax.lax.stop_gradient(tree)
 
 
 def _spread(table: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:

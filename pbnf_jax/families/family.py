@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from jax import Array
 from pbnf_jax.checks.inputs import as_args, as_real, require_function
 from pbnf_jax.checks.status import PbnfError, array_module
 from pbnf_jax.equilibrium.find import trace_hamiltonian
-from pbnf_jax.recording.program import Program
+from pbnf_jax.recording.program import Program, trace
 
 
 @jax.tree_util.register_dataclass
@@ -66,7 +66,7 @@ class Parameters:
         table = xp.hstack([xp.asarray(leaf).reshape(math.prod(batch), -1) for leaf in leaves])
         return cls(table, batch, tree, [leaf.shape[batch_axes:] for leaf in leaves])
 
-    def record(self, h: Callable[..., Any], z: Array, args: Sequence[Any]) -> Family:
+    def record(self, h: Any, z: Array, args: Sequence[Any], scalar: bool = True) -> Family:
         """Record ``h(z, parameter, *args)`` for parameters of this form."""
         require_function(h, 2 + len(as_args(args)), "h(z, parameter, *args)")
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
@@ -75,7 +75,9 @@ class Parameters:
             parts = zip(jnp.split(vector, ends[:-1]), self.shapes, strict=True)
             return h(z, self.tree.unflatten([part.reshape(shape) for part, shape in parts]), *args)
 
-        program = trace_hamiltonian(flat, z, (np.zeros(ends[-1]), *as_args(args)))
+        program = (trace_hamiltonian if scalar else trace)(
+            flat, z, (np.zeros(ends[-1]), *as_args(args))
+        )
         return Family(program.as_family())
 
     def as_stored(self) -> Any:

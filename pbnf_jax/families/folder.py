@@ -70,7 +70,8 @@ class Folder:
     def write(self, chunk: range, transform: Transform) -> None:
         """Save a chunk, as a batch of forms that `load` reads too."""
         arrays = transform.to_arrays() | {"parameters": self._job.parameters[chunk]}
-        archive.write(self._file(chunk), "normal-form", self._sealed(arrays))
+        kind = "quantum-normal-form" if transform.quantum else "normal-form"
+        archive.write(self._file(chunk), kind, self._sealed(arrays))
 
     def _file(self, chunk: range) -> Path:
         return self.path / f"chunk-{chunk.start:09d}.npz"
@@ -119,7 +120,7 @@ class Folder:
     def _refusal(self) -> PbnfError:
         return PbnfError(
             f"{self.path} holds a different job: the Hamiltonian, the branch, the parameters, "
-            "the order or the resonances differ. Give this sweep a folder of its own."
+            "the order, the resonances or hbar differ. Give this sweep a folder of its own."
         )
 
 

@@ -22,6 +22,7 @@ class Job:
 
     Attributes:
         family: the Hamiltonians.
+        symbols: for quantum forms, ħ and any family of corrections; otherwise None.
         guess: which chooses the branch.
         parameters: axes (member, component).
         lattice: the chosen resonances.
@@ -31,6 +32,7 @@ class Job:
     """
 
     family: Family
+    symbols: Any
     guess: Any
     parameters: np.ndarray
     lattice: np.ndarray
@@ -46,7 +48,8 @@ class Job:
         program = self.family.at(self.parameters[0])
         # The gradient is included for the sake of any custom rule.
         code = jax.jit(value_and_grad).lower(program, self.guess).as_text()
-        inputs = self.guess, self.parameters, self.lattice, self.order
+        inputs = [self.guess, self.parameters, self.lattice, self.order]
+        inputs += jax.tree.leaves(self.symbols)
         return digest(
             [code.encode(), *_constants(program.graph), *jax.tree.leaves(program), *inputs]
         )
@@ -76,9 +79,14 @@ def digest(arrays: Iterable[Any]) -> str:
 def contradicts(saved: Transform, fresh: Transform) -> bool:
     """Whether members that succeeded in both batches differ by far more than rounding."""
     both = (saved.status == Status.OK) & (fresh.status == Status.OK)
-    if not both.any():
-        return False
+    if (saved.quantum is None) != (fresh.quantum is None) or not both.any():
+        return (saved.quantum is None) != (fresh.quantum is None)
     saved, fresh = jax.tree.map(lambda leaf: leaf[both], (saved, fresh))
+    if saved.quantum and fresh.quantum:
+        for old, new in zip(saved.quantum, fresh.quantum, strict=True):
+            scale = np.abs(fresh.folded).max() if old.ndim > 1 else 0
+            if not np.allclose(old, new, rtol=1e-8, atol=1e-5 * scale):
+                return True
     # A value may be nothing but rounding, so each is also measured by the form's own sizes.
     reach = np.abs(fresh.matrix).max() * fresh.scales.max()
     energy = np.abs(fresh.frequencies).max() * fresh.scales.max() ** 2

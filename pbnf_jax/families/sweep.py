@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.archive import FilePath
-from pbnf_jax.checks.inputs import as_order, as_phase_point
+from pbnf_jax.checks.inputs import as_args, as_order, as_phase_point
 from pbnf_jax.checks.status import PbnfError, Status, blank_unless, is_concrete
 from pbnf_jax.compilation.stage import Effort, is_plain, rehearsal, stage_for
 from pbnf_jax.compilation.waiting import announced
@@ -23,8 +23,12 @@ from pbnf_jax.normalization.form import NormalForm
 from pbnf_jax.normalization.method import memory_estimate, require_room, transform_near
 from pbnf_jax.normalization.resonance import Resonances, chosen_resonances
 from pbnf_jax.normalization.result import warn_of_lost_digits
+from pbnf_jax.normalization.symbol import Symbol
 from pbnf_jax.normalization.terms import terms
 from pbnf_jax.normalization.transform import Transform
+from pbnf_jax.quantum.form import QuantumNormalForm
+from pbnf_jax.quantum.kinetic import as_hbar, quantized, refuse_unless
+from pbnf_jax.reduction.mechanical import MechanicalSystem
 
 _LARGEST_BLOCK = 32
 _BLOCK_BYTES = 32e6
@@ -39,7 +43,7 @@ class _Start(NamedTuple):
 
 
 def sweep(
-    h: Callable[..., Any],
+    h: Callable[..., Any] | MechanicalSystem,
     z: Any,
     parameters: Any,
     order: int,
@@ -49,7 +53,8 @@ def sweep(
     batch_axes: int = 1,
     folder: FilePath | None = None,
     progress: bool = True,
-) -> NormalForm:
+    hbar: Any = None,
+) -> Any:
     """The normal form at each parameter, along the branch of equilibria through ``z``.
 
     Modes keep the labels that they have at the first parameter, also where their rates cross.
@@ -67,6 +72,8 @@ def sweep(
         batch_axes: how many leading axes run over the members: 2 for a ``meshgrid`` of two.
         folder: where to keep finished chunks. Calling again resumes from them.
         progress: whether to show a bar once the work has taken a few seconds.
+        hbar: if it is given, the forms are those of `quantum_normal_form`. Then h can be a
+            `MechanicalSystem`, whose parameters are its momenta.
 
     Examples:
         >>> import pbnf_jax as pb
@@ -80,7 +87,12 @@ def sweep(
     require_room(z.size, order)
     rule = chosen_resonances(resonances, terms(z.size // 2, order))
     members = Parameters.from_user(parameters, batch_axes)
-    family, table = members.record(h, z, args), members.table
+    table, symbols, allowed = members.table, None, True
+    if hbar is not None:
+        hbar, momenta = as_hbar(hbar), table[:, 0] if members.shapes == [()] else table
+        h, corrections, allowed = quantized(h, order, hbar, (momenta, *as_args(args)), batched=True)
+        symbols = hbar, corrections and members.record(corrections, z, (), scalar=False)
+    family = members.record(h, z, args)
 
     size = _block_size(z.size, order)
     anchors = Anchors(family, z, table, size)
@@ -89,25 +101,25 @@ def sweep(
         ends = anchors.solve(targets)
         kept = rule if degree == order else chosen_resonances((), terms(z.size // 2, degree))
         starts = _Start(ends.point.z, ends.point.status, ends.reference)
-        return _normalize_block(family, targets, starts, kept, degree)
+        return _normalize_block(family, symbols, targets, starts, kept, degree)
 
     def compile_both(targets: Any) -> None:
         """The block takes longer to compile than the walk, so it goes first."""
         n = z.size
         blank = _Start(np.zeros((size, n)), np.zeros(size, np.int32), np.zeros((size, n, n)))
-        _normalize_block(family, targets, blank, rule, order)
+        _normalize_block(family, symbols, targets, blank, rule, order)
         anchors.solve(targets)
 
     # The bar takes over once everything is compiled.
     first = table[np.minimum(np.arange(size), len(table) - 1)]
     with announced("a sweep" if progress else None), rehearsal(compile_both, first):
         anchors.lay()
-        if plain := is_plain(family, table, z):
+        if plain := is_plain(family, symbols, table, z):
             sample = solve(first)
     if plain:
         store = None
         if folder is not None:
-            job = Job(family, z, table, rule.lattice, order, size, solve)
+            job = Job(family, symbols, z, table, rule.lattice, order, size, solve)
             store = Folder(folder, job, BLOCKS * size)
         transform = run_chunks(lambda rows: solve(table[rows]), sample, len(table), store, progress)
     elif folder is not None:
@@ -116,7 +128,7 @@ def sweep(
         rows = np.minimum(np.arange(-(-len(table) // size) * size), len(table) - 1)
         blocks = jax.lax.map(solve, table[rows.reshape(-1, size)])
         transform = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[: len(table)], blocks)
-    return _as_batch(transform, members)
+    return _as_batch(refuse_unless(allowed, transform), members)
 
 
 def normalize_points(
@@ -135,7 +147,7 @@ def normalize_points(
 
     def solve(rows: np.ndarray) -> Transform:
         starts = _Start(z[rows], np.full(len(rows), Status.OK, np.int32), references[rows])
-        return _normalize_block(family, members.table[rows], starts, rule, order)
+        return _normalize_block(family, None, members.table[rows], starts, rule, order)
 
     sample = solve(np.minimum(np.arange(_block_size(n, order)), len(z) - 1))
     return _as_batch(run_chunks(solve, sample, len(z)), members)
@@ -146,10 +158,10 @@ def _block_size(n: int, order: int) -> int:
     return 2 ** int(np.log2(np.clip(_BLOCK_BYTES / memory_estimate(n, order), 1, _LARGEST_BLOCK)))
 
 
-def _as_batch(transform: Transform, members: Parameters) -> NormalForm:
+def _as_batch(transform: Transform, members: Parameters) -> Any:
     """Arrange a flat batch as the user's parameters are."""
     shaped = jax.tree.map(lambda leaf: leaf.reshape(*members.batch, *leaf.shape[1:]), transform)
-    form = NormalForm(shaped, members.as_stored())
+    form = (QuantumNormalForm if transform.quantum else NormalForm)(shaped, members.as_stored())
     warn_of_lost_digits(transform, stacklevel=4)
     return jax.device_put(form, may_alias=True) if is_concrete(form) else form
 
@@ -157,16 +169,18 @@ def _as_batch(transform: Transform, members: Parameters) -> NormalForm:
 @stage_for(Effort.OPTIMISED)
 def _normalize_block(
     family: Family,
+    symbols: tuple[Array, Any] | None,
     parameters: Array,
     starts: _Start,
     rule: Resonances,
     order: int,
 ) -> Transform:
-    """The transforms of members whose equilibria are known."""
+    """The transforms of members whose equilibria are known. ``symbols`` is as in `Job`."""
 
     def member(parameter: Array, point: _Start) -> Transform:
         z = blank_unless(point.status == Status.OK, point.z)
-        transform = transform_near(family.at(parameter), z, point.reference, rule, order)
+        symbol = symbols and Symbol(symbols[0], symbols[1] and symbols[1].at(parameter))
+        transform = transform_near(order, family.at(parameter), z, rule, symbol, point.reference)
         status = jnp.where(point.status == Status.OK, transform.status, point.status)
         return dataclasses.replace(transform, status=status)
 

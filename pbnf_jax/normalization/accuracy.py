@@ -65,6 +65,15 @@ def largest_by_degree(sizes: Array, n: int, order: int) -> Array:
     return jnp.stack([part.max() for part in jnp.split(sizes, edges)])
 
 
+def noise_of(by_degree: Any, degrees: Any, part: int) -> Any:
+    """The error of monomials that go with ħ^(2 part), from `Accuracy.terms`.
+
+    Each ħ² comes with two more derivatives of either form in a bracket.
+    """
+    total = degrees + 4 * part
+    return by_degree[total] * (total / 4) ** (2 * part)
+
+
 def linear_errors(point: CriticalPoint, spectrum: Spectrum) -> tuple[Array, Array]:
     """The error of each frequency, and the largest angle by which rounding mixes two modes."""
     d, basis = len(spectrum.kinds), spectrum.basis

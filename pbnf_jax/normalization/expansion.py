@@ -5,6 +5,7 @@ show the rounding, and whether the point that the user gave was near the equilib
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from pbnf_jax.jet.series import twin_misfit, twins
 from pbnf_jax.normalization.accuracy import Noise
 from pbnf_jax.normalization.scaling import better_scales, mode_energies
 from pbnf_jax.normalization.terms import effort
-from pbnf_jax.polynomial.grid import Grid, grid
+from pbnf_jax.polynomial.grid import grid
 from pbnf_jax.polynomial.tables import real_product
 from pbnf_jax.recording.program import Program
 
@@ -85,16 +86,32 @@ def _expand(site: Site, order: int, this: Pass) -> Expansion:
     return _interpolate(*_directional_series(site, this.scales, order), site.spectrum, this, order)
 
 
-def _grid(n: int, order: int) -> Grid:
-    return grid(n, order, real=order <= _REAL_ORDER)
+class Frame:
+    """The grid of directions for an order, in the scaled normal coordinates of a spectrum."""
+
+    def __init__(self, spectrum: Spectrum, scales: Array, order: int) -> None:
+        self.grid = grid(scales.size, order, real=order <= _REAL_ORDER)
+        self.size, self._spectrum, self._scales = len(self.grid.labels), spectrum, scales
+
+    def directions(self, extra: Array) -> Callable[[Array], Array]:
+        """As `Grid.after`, in the user's coordinates."""
+        basis = real_matrix(self._spectrum) if self.grid.real else self._spectrum.basis
+        basis, points = basis * self._scales[None], self.grid.after(extra)
+        return lambda numbers: real_product(basis, points(numbers).T).T
+
+    def coefficients(self, values: Array) -> Array:
+        """Axes (monomial in ζ̂, function), from series with axes (degree, direction, function)."""
+        columns = jax.vmap(self.grid.coefficients, 2, 1)(values).astype(complex)
+        if not self.grid.real:
+            return columns
+        return change_coordinates(columns, self._spectrum.kinds, self.grid.order, to_real=False)
 
 
 @stage_for(lambda site, scales, order: max(effort(scales.size, order), Effort.OPTIMISED))
 def _directional_series(site: Site, scales: Array, order: int) -> tuple[Array, Array, Noise]:
     """The series along the grid's directions, whether the given point was near, and the noise."""
     program, given, point, spectrum = site
-    n, d, lattice = given.size, given.size // 2, _grid(given.size, order)
-    basis = (real_matrix(spectrum) if lattice.real else spectrum.basis) * scales[None]
+    n, d, frame = given.size, given.size // 2, Frame(spectrum, scales, order)
     known: Any = jax.lax.stop_gradient((given - point.z, point.uncertainty, spectrum))
     shift, uncertainty, spectrum = known
     inverse = inverse_basis(spectrum.basis, spectrum.kinds) / scales[:, None]
@@ -106,14 +123,9 @@ def _directional_series(site: Site, scales: Array, order: int) -> tuple[Array, A
         (jnp.abs(shift) <= 4 * uncertainty).all(), 0, jnp.maximum(offset[:d], offset[d:])
     )
     angles = np.arange(1, 1 + 2 * n).reshape(2, n) ** 2
-    phases = np.sqrt(2) * np.cos(angles) if lattice.real else np.exp(1j * angles)
+    phases = np.sqrt(2) * np.cos(angles) if frame.grid.real else np.exp(1j * angles)
     extra = twins(phases[0] * min(1, np.sqrt(order / n))), phases * jnp.tile(reach, 2)[None]
-    points = lattice.after(jnp.concatenate(extra))
-
-    def directions(numbers: Array) -> Array:
-        return real_product(basis, points(numbers).T).T
-
-    count = 4 + len(lattice.labels)
+    directions, count = frame.directions(jnp.concatenate(extra)), 4 + frame.size
     values, rounding, _ = expand(program, point.z, directions, count, max(order, 4), spread.sum())
     along_twins, towards_given, on_grid = jnp.split(jax.lax.stop_gradient(values), [2, 4], axis=1)
     quadratic = (mode_energies(spectrum, scales) * reach**2).sum()
@@ -132,11 +144,7 @@ def _directional_series(site: Site, scales: Array, order: int) -> tuple[Array, A
 def _interpolate(
     values: Array, near: Array, noise: Noise, spectrum: Spectrum, this: Pass, order: int
 ) -> Expansion:
-    lattice = _grid(this.scales.size, order)
-    coefficients = lattice.coefficients(values)
-    if lattice.real:
-        columns = coefficients[:, None].astype(complex)
-        coefficients = change_coordinates(columns, spectrum.kinds, order, to_real=False)[:, 0]
+    coefficients = Frame(spectrum, this.scales, order).coefficients(values[..., None])[:, 0]
     status = first_failure(
         (~jnp.isfinite(coefficients).all(), Status.NOT_SMOOTH), (~near, Status.NOT_AN_EQUILIBRIUM)
     )

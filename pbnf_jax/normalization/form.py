@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 from jax import Array
@@ -70,21 +70,43 @@ def normal_form(
     require_room(z.size, order)
     rule = chosen_resonances(resonances, terms(z.size // 2, order))
     transform = normalize(h, z, order, args, rule)
-    warn_of_lost_digits(transform)
+    warn_of_doubts(transform)
+    return NormalForm(transform)
+
+
+def warn_of_doubts(transform: Transform) -> None:
+    """Warn the caller's caller if a known form has lost digits or has a harmful divisor."""
+    warn_of_lost_digits(transform, stacklevel=4)
     if is_concrete(transform) and (divisor := Report(transform).harmful_divisor()):
         warnings.warn(
             f"The near-resonance {divisor.vector} gives a small divisor, {divisor.value:.3g}, at "
             f"order {divisor.order}, so the series holds only very near the equilibrium. Keep "
             f"its terms with resonances=[{divisor.vector}], or lower the order.",
             SmallDivisorWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
-    return NormalForm(transform)
+
+
+class BaseNormalForm(Result):
+    """What classical and quantum normal forms have in common."""
+
+    _TITLE: ClassVar[str]
+
+    def small_divisors(self, count: int = 5) -> list[Divisor]:
+        """The smallest |m·λ| that were divided by, in increasing order."""
+        return Report(known_transform(self, Result, "small_divisors")).small_divisors(count)
+
+    def __repr__(self) -> str:
+        title = f"{self._TITLE} of order {self.order}"
+        return self._summary(title) or as_text(self, title)
+
+    def _repr_latex_(self) -> str | None:
+        return None if self._summary("") else f"$${as_latex(self, SHOWN_DIGITS)}$$"
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class NormalForm(Result):
+class NormalForm(BaseNormalForm):
     """A normal form, or a batch of them, from `normal_form`.
 
     Maps take points with any leading axes. A batch of forms takes one point for all members, or
@@ -100,7 +122,7 @@ class NormalForm(Result):
         [0.999375]
     """
 
-    _KIND = "normal-form"
+    _KIND, _TITLE = "normal-form", "Normal form"
 
     @property
     def polynomial(self) -> Polynomial:
@@ -169,17 +191,6 @@ class NormalForm(Result):
     def resonant_terms(self) -> list[ResonantTerm]:
         """The terms of K that depend on angles, by degree. Those that vanish are left out."""
         return list(known_transform(self, NormalForm, "resonant_terms").derive(_resonant_terms))
-
-    def small_divisors(self, count: int = 5) -> list[Divisor]:
-        """The smallest |m·λ| that were divided by, in increasing order."""
-        return Report(known_transform(self, NormalForm, "small_divisors")).small_divisors(count)
-
-    def __repr__(self) -> str:
-        title = f"Normal form of order {self.order}"
-        return self._summary(title) or as_text(self, title)
-
-    def _repr_latex_(self) -> str | None:
-        return None if self._summary("") else f"$${as_latex(self, SHOWN_DIGITS)}$$"
 
 
 _actions = Stage(modes.actions)

@@ -20,22 +20,38 @@ from pbnf_jax.normalization.transform import scaled_structure
 
 
 class Solution(NamedTuple):
-    """For each monomial: its coefficient in K + χ, whether it is in K, and its divisor."""
+    """For each monomial: its coefficient in K + χ, whether it is in K, and its divisor.
+
+    The ``corrections`` are the coefficients that go with ħ², ħ⁴ and so on.
+    """
 
     coefficients: Array
     kept: Array
     divisors: Array
+    corrections: tuple[Array, ...]
 
 
-@stage_for(lambda series, spectrum, rule, order: effort(series.scales.size, order))
-def solve_homological(series: Expansion, spectrum: Spectrum, rule: Rule, order: int) -> Solution:
-    """K and χ from degree 3 up, in the scaled coordinates of the series."""
-    table = terms(len(spectrum.kinds), order)
+@stage_for(lambda series, *rest: effort(series.scales.size, rest[-1]))
+def solve_homological(
+    series: Expansion,
+    corrections: tuple[Array | None, ...],
+    spectrum: Spectrum,
+    rule: Rule,
+    order: int,
+) -> Solution:
+    """K and χ from degree 3 up, in the scaled coordinates of the series.
+
+    With any ``corrections`` of h in ħ, even zero ones, the bracket is Moyal's.
+    """
+    table, parts = terms(len(spectrum.kinds), order), 1 + len(corrections)
     kept = rule.kept(table, spectrum)
     divisors = table.along(eigenvalues(spectrum.kinds, spectrum.frequencies))
-    gain = table.to_rows(jnp.where(kept, 0, 1 / jnp.where(kept, 1, divisors)))
+    gain = table.to_rows(*[jnp.where(kept, 0, 1 / jnp.where(kept, 1, divisors))] * parts)
     choice = Choice(gain, jnp.zeros_like(gain), jnp.zeros_like(gain))
     structure = scaled_structure(spectrum.kinds, series.scales)
-    algebra = Algebra(structure, table.to_rows(table.to_mirror(spectrum.kinds)))
-    generator, normal = lie_series(table.to_rows(series.coefficients), 2, algebra, choice)
-    return Solution(table.from_rows(generator + normal), kept, divisors)
+    algebra = Algebra(structure, table.to_rows(*[table.to_mirror(spectrum.kinds)] * parts))
+    higher = (jnp.zeros_like(series.coefficients) if c is None else c for c in corrections)
+    source = table.to_rows(series.coefficients, *higher)
+    generator, normal = lie_series(source, 2, algebra, choice, parts)
+    first, *others = (table.from_rows(generator + normal, m) for m in range(parts))
+    return Solution(first, kept, divisors, tuple(others))

@@ -26,68 +26,87 @@ from pbnf_jax.normalization.expansion import Site, expansion
 from pbnf_jax.normalization.homological import solve_homological
 from pbnf_jax.normalization.resonance import Rule
 from pbnf_jax.normalization.runs import Run, Start, assess, compare, other_rounding
+from pbnf_jax.normalization.symbol import Symbol, expand_symbol
 from pbnf_jax.normalization.transform import Transform
 from pbnf_jax.polynomial.monomials import count, count_up_to
 from pbnf_jax.recording.program import Program
 
 
-def _run(program: Program, reference: Array | None, rule: Rule, order: int, start: Start) -> Run:
+def _run(
+    program: Program,
+    symbol: Symbol | None,
+    reference: Array | None,
+    rule: Rule,
+    order: int,
+    start: Start,
+) -> Run:
     """The method, once through. A failure at any step ends up in the result's status."""
     # 1. Polish the equilibrium.
     point = newton(program, start.guess, start.seed)
     # 2. Diagonalise its quadratic part.
     spectrum = linearize(point, reference)
-    # 3. Expand h in the normal coordinates.
+    # 3. Expand h in the normal coordinates, and for a quantum form, its terms in ħ.
     series = expansion(Site(program, start.guess, point, spectrum), start.scales, order)
+    corrections = expand_symbol(symbol, point.z, spectrum, series.scales, order)
     # 4. Normalise, degree by degree.
-    solution = solve_homological(series, spectrum, rule, order)
+    solution = solve_homological(series, corrections, spectrum, rule, order)
     # 5. Estimate the errors.
-    return assess(point, spectrum, series, solution, order)
+    return assess(point, spectrum, series, solution, symbol and symbol.hbar, order)
 
 
 def _differentiable(measured: Callable[..., Transform]) -> Callable[..., Transform]:
     """The runs that only measure rounding have no derivative, and nor has a failed member."""
-    with_rule = jax.custom_jvp(measured, nondiff_argnums=(4,))
+    with_rule = jax.custom_jvp(measured, nondiff_argnums=(0,))
 
     @with_rule.defjvp
     def first_run_alone(order: int, primals: Any, tangents: Any) -> tuple[Transform, Transform]:
-        def first(program: Program, z: Array, reference: Any, rule: Rule) -> Transform:
-            return _run(program, reference, rule, order, Start(z, np.ones(z.size))).transform
+        def first(program: Program, z: Array, rule: Rule, symbol: Any, reference: Any) -> Transform:
+            start = Start(z, np.ones(z.size))
+            return _run(program, symbol, reference, rule, order, start).transform
 
         transform, change = jax.jvp(first, primals, tangents)
         # Unless the errors are asked for, this second computation is never compiled.
-        accuracy = with_rule(*jax.lax.stop_gradient(primals), order).accuracy
+        accuracy = with_rule(order, *jax.lax.stop_gradient(primals)).accuracy
         return dataclasses.replace(transform, accuracy=accuracy), change
 
-    @jax.jit(static_argnums=4)
-    def isolated(program: Program, z: Array, reference: Any, rule: Rule, order: int) -> Transform:
-        return isolate_failure(lambda *inputs: with_rule(*inputs, order))(
-            program, z, reference, rule
-        )
+    @jax.jit(static_argnums=0)
+    def isolated(order: int, *inputs: Any) -> Transform:
+        return isolate_failure(functools.partial(with_rule, order))(*inputs)
 
     return isolated
 
 
 @under_transforms(_differentiable)
 def transform_near(
-    program: Program, z: Array, reference: Array | None, rule: Rule, order: int
+    order: int,
+    program: Program,
+    z: Array,
+    rule: Rule,
+    symbol: Symbol | None,
+    reference: Array | None,
 ) -> Transform:
     """The transform at the equilibrium near z, with its modes in the order of any nearby matrix.
 
     If the first run leaves its accuracy in doubt, more follow with other rounding.
     """
-    run, start = functools.partial(_run, program, reference, rule, order), Start(z, np.ones(z.size))
-    with rehearsal(_run, program, reference, rule, order, start):
-        return repeat(run, start, other_rounding, compare, program).transform
+    inputs, start = (program, symbol, reference, rule, order), Start(z, np.ones(z.size))
+    with rehearsal(_run, *inputs, start):
+        run = functools.partial(_run, *inputs)
+        return repeat(run, start, other_rounding, compare, inputs).transform
 
 
 def normalize(
-    h: Callable[..., Any], z: Array, order: int, args: Sequence[Any], rule: Rule
+    h: Callable[..., Any],
+    z: Array,
+    order: int,
+    args: Sequence[Any],
+    rule: Rule,
+    symbol: Symbol | None = None,
 ) -> Transform:
     """The transform that leaves the terms which ``rule`` keeps. A plain call raises on failure."""
     with announced(f"order {order} with {z.size // 2} degrees of freedom"):
         program = trace_hamiltonian(h, z, args)
-        transform = transform_near(program, z, None, rule, order)
+        transform = transform_near(order, program, z, rule, symbol, None)
         raise_on_failure(
             transform.status, functools.partial(_name_the_operation, program, z, order)
         )

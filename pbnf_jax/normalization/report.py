@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pbnf_jax.equilibrium.modes import eigenvalues
-from pbnf_jax.normalization.accuracy import SURE, TINY, growth_rate
+from pbnf_jax.normalization.accuracy import SURE, TINY, growth_rate, noise_of
 from pbnf_jax.normalization.terms import terms, unfold
-from pbnf_jax.normalization.transform import Transform
+from pbnf_jax.normalization.transform import Transform, action_unit
 
 # A divisor spoils the series if it magnifies a term this much beyond the others of its degree...
 _MAGNIFICATION = 300.0
@@ -68,15 +68,15 @@ class Report:
         sizes[2] *= rate / np.abs(np.asarray(self.transform.frequencies)).max()
         return float(np.asarray(self.transform.scales).min() / (growth_rate(sizes) or 1))
 
-    def amplitude_error(self, term: ResonantTerm) -> float:
-        """The estimated error of a resonant term's amplitude."""
+    def amplitude_error(self, term: ResonantTerm, part: int = 0) -> float:
+        """The estimated error of the amplitude of a resonant term, which goes with ħ^(2 part)."""
         monomial = (
             np.concatenate(
                 [np.add(term.powers, term.vector), np.subtract(term.powers, term.vector)]
             )
             // 2
         )
-        return 2 * self._unscale(self.noise[sum(term.powers)], monomial)
+        return 2 * self._unscale(noise_of(self.noise, sum(term.powers), part), monomial, part)
 
     def hidden_size(self, monomials: np.ndarray, actions: np.ndarray) -> float:
         """How large these monomials can be together, at these actions, and pass for rounding."""
@@ -84,19 +84,20 @@ class Report:
         sizes = [self._unscale(SURE * self.noise[row.sum()], row) for row in rows]
         return float(sizes @ np.prod(np.sqrt(np.tile(actions, 2)) ** rows, axis=1))
 
-    def _unscale(self, size: float, monomial: np.ndarray) -> float:
-        half = np.prod(np.asarray(self.transform.scales) ** (-monomial / 2))
+    def _unscale(self, size: float, monomial: np.ndarray, part: int = 0) -> float:
+        scales = np.asarray(self.transform.scales)
+        half = np.prod(scales ** (-monomial / 2)) / action_unit(scales) ** part
         return float(size * half * half)
 
-    def resonant_terms(self) -> list[ResonantTerm]:
-        """The kept terms that depend on the angles, by degree, with conjugates joined."""
+    def resonant_terms(self, part: int = 0) -> list[ResonantTerm]:
+        """The kept terms with ħ^(2 part) that depend on the angles, with conjugates joined."""
         table, d = self.table, self.table.d
-        folded = np.asarray(self.transform.folded)
-        rows = np.flatnonzero(self.kept)
+        folded = np.asarray(self.transform.parts[part])
+        rows = np.flatnonzero(self.kept[: len(folded)])
         rows = rows[table.vectors[rows].any(axis=1)]
         mirrors = table.mirror(self.transform.kind_codes, rows)
         values = unfold(folded[rows], folded[mirrors])
-        noise = self.noise[table.degrees[rows]]
+        noise = noise_of(self.noise, table.degrees[rows], part)
         present = np.abs(values) > SURE * noise
         # A phase of π must not turn into -π at the whim of rounding.
         values = np.where(np.abs(values.imag) < noise, values.real, values)
@@ -106,7 +107,7 @@ class Report:
         ):
             if (_integers(table.vectors[row]), row) >= (_integers(table.vectors[mirror]), mirror):
                 powers = table.powers([row])[0]
-                amplitude = self._unscale(abs(value), powers) * (1 if row == mirror else 2)
+                amplitude = self._unscale(abs(value), powers, part) * (1 if row == mirror else 2)
                 parts = _integers(table.vectors[row]), _integers(powers[:d] + powers[d:])
                 found.append(ResonantTerm(*parts, amplitude, float(np.angle(value))))
         return found

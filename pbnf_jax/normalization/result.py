@@ -119,7 +119,9 @@ class Result:
 def known_transform(result: Any, kind: type[Result], what: str) -> Transform:
     """A result's transform, for work on the host that needs one successful result."""
     if not isinstance(result, kind):
-        raise PbnfError(f"{what} needs a {kind.__name__}, not {type(result).__name__}.")
+        remedy = " Pass its classical." if hasattr(result, "classical") else ""
+        name = kind.__name__.replace("Base", "")
+        raise PbnfError(f"{what} needs a {name}, not {type(result).__name__}.{remedy}")
     if not is_concrete(result):
         raise PbnfError(f"{what} needs known values. Call it outside jit, vmap and grad.")
     if result._transform.batch:

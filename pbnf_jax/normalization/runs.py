@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pbnf_jax.checks.status import Status, blank_unless
+from pbnf_jax.checks.status import Status, blank_unless, first_failure
 from pbnf_jax.compilation.stage import Stage, stage_for
 from pbnf_jax.equilibrium.diagonalize import Spectrum, real_matrix
 from pbnf_jax.equilibrium.implicit import UNSEEDED
@@ -28,6 +28,7 @@ from pbnf_jax.normalization.expansion import Expansion
 from pbnf_jax.normalization.homological import Solution
 from pbnf_jax.normalization.terms import fold, terms
 from pbnf_jax.normalization.transform import (
+    Quantum,
     Transform,
     action_coefficients,
     action_unit,
@@ -66,7 +67,12 @@ class Run(NamedTuple):
 
 @stage_for(lambda point, spectrum, series, *_: series.coefficients.size > 5000)
 def assess(
-    point: CriticalPoint, spectrum: Spectrum, series: Expansion, solution: Solution, order: int
+    point: CriticalPoint,
+    spectrum: Spectrum,
+    series: Expansion,
+    solution: Solution,
+    hbar: Array | None,
+    order: int,
 ) -> Run:
     """Put the steps' results together, with a forecast of their errors."""
     kinds, scales, unit = spectrum.kinds, series.scales, action_unit(series.scales)
@@ -84,6 +90,11 @@ def assess(
     accuracy = _in_units(point.uncertainty, both, by_degree, sizes, scales)
 
     status = jnp.where(spectrum.status == Status.OK, series.status, spectrum.status)
+    quantum = None
+    if hbar is not None:
+        quantum = Quantum(hbar, fold(jnp.concatenate([np.zeros(0), *solution.corrections])))
+        sound = (hbar > 0) & (hbar < np.inf) & jnp.isfinite(quantum.folded).all()
+        status = first_failure((status != Status.OK, status), (~sound, Status.NOT_FINITE))
     transform = Transform(
         z=point.z,
         energy=point.energy,
@@ -97,6 +108,7 @@ def assess(
         scales=scales,
         accuracy=jax.lax.stop_gradient(accuracy),
         order=order,
+        quantum=quantum,
     )
     again = (status == Status.OK) & (accuracy.digits.min() < FORECAST_DIGITS)
     return Run(blank_unless(status == Status.OK, transform), both, sizes, jnp.int32(0), again)

@@ -8,10 +8,11 @@ from pbnf_jax.archive import Contents
 from pbnf_jax.checks.status import Status
 from pbnf_jax.equilibrium.modes import CENTER, FOCUS, FOCUS_PARTNER, SADDLE, apply_j, eigenvalues
 from pbnf_jax.normalization.accuracy import EPS, TINY
-from pbnf_jax.normalization.terms import terms
+from pbnf_jax.normalization.terms import part_sizes, terms
 from pbnf_jax.polynomial.monomials import count_up_to, degrees_up_to
 
 _TYPES = {"status": "i", "kind_codes": "i", "kept": "b"}  # all others are floats
+QUANTUM_ARRAYS = "hbar", "hbar_folded"
 
 
 def checked_arrays(contents: Contents) -> tuple[dict[str, Any], int]:
@@ -31,6 +32,8 @@ def checked_arrays(contents: Contents) -> tuple[dict[str, Any], int]:
     if contents["pbnf_format"] > 1:
         rows |= {"z_errors": (n,), "coefficient_errors": (actions,), "term_errors": (order + 1,)}
         rows |= {"digits": (order // 2 + 1,)}
+    if "hbar" in contents or str(contents["kind"]).startswith("quantum"):
+        rows |= {"hbar": (), "hbar_folded": (sum(part_sizes(n, order)[1:]),)}
     contents.require_shapes({name: (*batch, *row) for name, row in rows.items()})
     contents.require_types({name: _TYPES.get(name, "f") for name in rows})
     arrays = {name: contents[name] for name in rows}
@@ -53,11 +56,13 @@ def _contradiction(arrays: dict[str, np.ndarray]) -> str | None:
         return "its modes are out of order"
     # A coefficient in extreme units may overflow, and its error with it.
     for name in ("z", "energy", "frequencies", "matrix", "scales", *set(good) - set(_TYPES)):
-        overflows = name in ("coefficients", "coefficient_errors", "folded", "term_errors")
+        overflows = name.endswith(("coefficients", "coefficient_errors", "folded", "term_errors"))
         if not overflows and not np.isfinite(good[name]).all():
             return f"{name!r} is not finite, although the status is OK"
     if (good["scales"] <= 0).any() or any((good[k] < 0).any() for k in good if "errors" in k):
         return "a scale or an error is negative"
+    if "hbar" in good and (good["hbar"] <= 0).any():
+        return "ħ is not positive"
     lowest = np.column_stack([good["energy"], good["frequencies"]])
     if not np.array_equal(good["coefficients"][:, : d + 1], lowest):
         return "its first coefficients are not its energy and frequencies"

@@ -51,17 +51,26 @@ class Terms:
         vectors = constant(self.vectors.T)
         return ((jnp.abs(vectors) if sizes else vectors) * rates[:, None]).sum(axis=0)
 
-    def to_rows(self, packed: Array, lowest: int = 3) -> Array:
-        """Axes (step, monomial), padded with zeros, for order - 2 degrees from the lowest up."""
-        edges = [count_up_to(self.n, k) for k in range(lowest - 1, lowest + self.order - 2)]
-        width, parts = count(self.n, lowest + self.order - 3), jnp.split(packed, edges)[1:-1]
-        rows = [jnp.pad(part, (0, width - len(part))) for part in parts]
-        return jnp.stack(rows) if rows else jnp.zeros((0, width), packed.dtype)
+    def to_rows(self, *parts: Array, lowest: int = 3) -> Array:
+        """Axes (step, monomial), padded with zeros, for order - 2 degrees from the lowest up.
 
-    def from_rows(self, rows: Array, lowest: int = 3) -> Array:
-        """The packed coefficients of rows whose degrees start at ``lowest``."""
-        parts = [row[: count(self.n, k)] for k, row in enumerate(rows, lowest)]
-        return jnp.concatenate([jnp.zeros(count_up_to(self.n, lowest - 1), rows.dtype), *parts])
+        Part m of a symbol, which goes with ħ^2m, adds its form whose degree is 4m lower.
+        """
+        forms = []
+        for m, packed in enumerate(parts):
+            degrees = range(lowest - 1 - 4 * m, lowest + self.order - 2 - 4 * m)
+            forms.append(jnp.split(packed, [count_up_to(self.n, k) for k in degrees])[1:-1])
+        if not (rows := list(map(jnp.concatenate, zip(*forms, strict=True)))):
+            return jnp.zeros((0, 0), parts[0].dtype)
+        return jnp.stack([jnp.pad(row, (0, len(rows[-1]) - len(row))) for row in rows])
+
+    def from_rows(self, rows: Array, part: int = 0, lowest: int = 3) -> Array:
+        """The packed coefficients of one part of such rows."""
+        forms = [jnp.zeros(count_up_to(self.n, lowest - 1 - 4 * part), rows.dtype)]
+        for k, row in enumerate(rows, lowest):
+            *earlier, size = (count(self.n, k - 4 * m) for m in range(part + 1))
+            forms.append(row[sum(earlier) :][:size])
+        return jnp.concatenate(forms)
 
     def mirror(self, kinds: Array, rows: Any = slice(None)) -> Any:
         """The rank of each monomial's complex conjugate."""
@@ -86,6 +95,11 @@ def fold(coefficients: Array) -> Array:
 def unfold(folded: Any, mirrored: Any) -> Any:
     """The inverse of `fold`, from the entries of some monomials and of their conjugates."""
     return (folded + mirrored) / 2 + 0.5j * (folded - mirrored)
+
+
+def part_sizes(n: int, order: int) -> list[int]:
+    """The number of monomials that go with each power of ħ², which counts as degree 4."""
+    return [count_up_to(n, degree) for degree in range(order, -1, -4)]
 
 
 def effort(n: int, order: int, quick: int = 5_000) -> Effort:

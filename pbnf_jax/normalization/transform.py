@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,14 @@ from jax import Array
 
 from pbnf_jax.archive import Contents
 from pbnf_jax.checks.inputs import as_points
-from pbnf_jax.checks.status import is_concrete
+from pbnf_jax.checks.status import array_module, is_concrete
 from pbnf_jax.compilation.stage import Stage, stage_for
 from pbnf_jax.equilibrium import modes
 from pbnf_jax.equilibrium.modes import apply_j
 from pbnf_jax.normalization.accuracy import Accuracy
 from pbnf_jax.normalization.lie import Algebra, Choice, lie_series
-from pbnf_jax.normalization.stored import checked_arrays
-from pbnf_jax.normalization.terms import effort, terms, unfold
+from pbnf_jax.normalization.stored import QUANTUM_ARRAYS, checked_arrays
+from pbnf_jax.normalization.terms import effort, part_sizes, terms, unfold
 from pbnf_jax.polynomial.brackets import derivatives
 from pbnf_jax.polynomial.evaluate import evaluate, is_long
 from pbnf_jax.polynomial.monomials import count, exponents_up_to, rank
@@ -40,6 +40,13 @@ class Series:
     order: int = dataclasses.field(metadata={"static": True})
 
 
+class Quantum(NamedTuple):
+    """What a quantum form adds: ħ, and ``folded`` for the terms with ħ², ħ⁴, ..., joined."""
+
+    hbar: Array
+    folded: Array
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Transform:
@@ -54,6 +61,7 @@ class Transform:
         folded: the coefficients of K + χ from degree 3 up, in ζ / scales, passed through `fold`.
         kept: whether each monomial belongs to K.
         accuracy: the estimated errors.
+        quantum: None for a classical form.
     """
 
     z: Array
@@ -68,10 +76,23 @@ class Transform:
     scales: Array
     accuracy: Accuracy
     order: int = dataclasses.field(metadata={"static": True})
+    quantum: Quantum | None = None
 
     @property
     def batch(self) -> tuple[int, ...]:
         return self.z.shape[:-1]
+
+    @property
+    def parts(self) -> list[Any]:
+        """``folded`` for each power of ħ². A part has the first monomials of the one before."""
+        if self.quantum is None or self.order < 4:
+            return [self.folded]
+        sizes = part_sizes(self.z.shape[-1], self.order)[1:-1]
+        xp = array_module(self.quantum)
+        return [
+            self.folded,
+            *xp.split(xp.asarray(self.quantum.folded), np.cumsum(sizes, dtype=int), -1),
+        ]
 
     def __getstate__(self) -> dict[str, Any]:
         """The fields without the cache of `derive`, so that results pass between processes."""
@@ -81,6 +102,7 @@ class Transform:
         """The fields, for a file."""
         fields = self.__getstate__()
         fields |= dict(zip(_ACCURACY_ARRAYS, fields.pop("accuracy"), strict=True))
+        fields |= dict(zip(QUANTUM_ARRAYS, fields.pop("quantum") or (), strict=False))
         return {name: np.asarray(value) for name, value in fields.items()}
 
     @classmethod
@@ -88,7 +110,8 @@ class Transform:
         """The inverse of `to_arrays`, with NumPy arrays as its fields."""
         arrays, order = checked_arrays(contents)
         accuracy = Accuracy(*(arrays.pop(name) for name in _ACCURACY_ARRAYS))
-        return cls(**arrays, accuracy=accuracy, order=order)
+        quantum = Quantum(*map(arrays.pop, QUANTUM_ARRAYS)) if "hbar" in arrays else None
+        return cls(**arrays, accuracy=accuracy, order=order, quantum=quantum)
 
     def derive(self, build: Callable[["Transform"], Any]) -> Any:
         """``build`` for each member. Known results are kept, even if first asked for under jit."""
@@ -139,20 +162,23 @@ def unscale_actions(scaled: Array, scales: Array, order: int) -> Array:
     return unscale(scaled, np.tile(exponents_up_to(len(scales) // 2, order // 2), 2), scales)
 
 
-def action_unit(scales: Array) -> Array:
+def action_unit(scales: Any) -> Any:
     """The action at which the scaled coordinates are 1. All modes share it."""
     return scales[0] * scales[len(scales) // 2]
+
+
+def products_of(transform: Transform, part: int = 0) -> Array:
+    """The scaled coefficients of the terms (x y)^a ħ^(2 part) of K, from degree 3 up."""
+    kinds, folded = transform.kind_codes, transform.parts[part]
+    rows = rank(np.tile(exponents_up_to(len(kinds), transform.order // 2 - 2 * part), 2))
+    mirrors = terms(len(kinds), transform.order).mirror(kinds, rows)
+    return unfold(take(folded, rows), take(folded, mirrors))
 
 
 def scaled_action_coefficients(transform: Transform) -> Array:
     """K's part in the actions over `action_unit`, which stays in range in any units."""
     rates = transform.frequencies * action_unit(transform.scales)
-    kinds, order, folded = transform.kind_codes, transform.order, transform.folded
-    rows = rank(np.tile(exponents_up_to(len(kinds), order // 2), 2))
-    products = unfold(
-        take(folded, rows), take(folded, terms(len(kinds), order).mirror(kinds, rows))
-    )
-    scaled = modes.to_actions(products, kinds, order // 2)
+    scaled = modes.to_actions(products_of(transform), transform.kind_codes, transform.order // 2)
     return jnp.concatenate([transform.energy[None], rates, scaled[1 + len(rates) :]])
 
 
@@ -217,7 +243,7 @@ def _flow(transform: Transform, time: float) -> Array:
     factors = jnp.concatenate([structure, -structure])
     kicks = jnp.roll(slopes, table.d, axis=1) * factors[None, :, None]
     to_mirror = jnp.pad(
-        table.to_rows(table.to_mirror(kinds), 2), ((0, 0), (0, count(n, order) - size))
+        table.to_rows(table.to_mirror(kinds), lowest=2), ((0, 0), (0, count(n, order) - size))
     )
 
     def coordinate(weights: Array) -> Array:

@@ -10,6 +10,7 @@ from pbnf_jax.checks.inputs import as_function, as_vector
 from pbnf_jax.checks.status import PbnfError
 from pbnf_jax.reduction.compiled import compiled
 from pbnf_jax.reduction.groups.group import LieGroup
+from pbnf_jax.reduction.laplacian import kinetic_terms
 from pbnf_jax.reduction.metric import require_positive
 from pbnf_jax.reduction.motions import SINGULAR, Motions
 from pbnf_jax.reduction.projection import ReducedPoint, project
@@ -107,6 +108,10 @@ class MechanicalSystem(ReducedSystem):
         motions = self._motions(q)
         kinetic = motions.kinetic_energy(jnp.concatenate([eta, p]))
         return motions.regular(kinetic + as_scalar(self.potential(q), "potential"))
+
+    def _kinetic_terms(self, q: Array) -> tuple[Array, Array]:
+        """As `kinetic_terms`, for the quantum form."""
+        return kinetic_terms(lambda q: self._motions(q).gram(), q)
 
     def _status(self, q: Array, tolerance: float = SINGULAR) -> Array:
         return self._motions(q).status(tolerance)

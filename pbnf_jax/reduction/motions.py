@@ -42,9 +42,13 @@ class Motions:
         self.metric = Metric(mass(q) if callable(mass) else mass, self.positions.shape, symmetry)
         self.weighed = self.metric.weigh(self.fields.reshape(len(self.fields), -1))
 
+    def gram(self) -> Array:
+        """The kinetic matrix in ``(ξ, q̇)``."""
+        return self.weighed @ self.weighed.T
+
     def blocks(self) -> tuple[Array, Array, Array]:
-        """The blocks of the kinetic matrix in ``(ξ, q̇)``: group, group with shape, and shape."""
-        gram, n = self.weighed @ self.weighed.T, self.symmetry.dimension
+        """Its blocks: group, group with shape, and shape."""
+        gram, n = self.gram(), self.symmetry.dimension
         return gram[:n, :n], gram[:n, n:], gram[n:, n:]
 
     def kinetic_energy(self, momenta: Array) -> Array:
@@ -52,7 +56,7 @@ class Motions:
         scales = 1 / jnp.linalg.norm(jax.lax.stop_gradient(self.weighed), axis=1)
         fields = self.fields.reshape(momenta.size, -1)
         if fields.shape[0] != fields.shape[1]:
-            return momenta @ scaled_solve(self.weighed @ self.weighed.T, momenta, scales) / 2
+            return momenta @ scaled_solve(self.gram(), momenta, scales) / 2
         # With no constraint, π determines the bodies' linear momenta, and W Wᵀ is not needed.
         return self.metric.kinetic_energy(scaled_solve(fields, momenta, scales))
 

@@ -59,7 +59,6 @@ class Cluster(MechanicalSystem):
             shape_dimension=shapes,
             locate=self._locate,
         )
-        # The same system with one vector fewer, whose kinetic energy is far cheaper to expand.
         # The Jacobi vectors alone have a square and sparse matrix of motions, which is far cheaper.
         self._relative = MechanicalSystem(
             self._vectors, shape_potential, symmetry, mass, shape_dimension=shapes
@@ -75,6 +74,9 @@ class Cluster(MechanicalSystem):
         velocities = as_bodies(velocities, self._layout, "velocities")
         centre = self._to_bodies @ self._to_vectors
         return super().project(centre @ positions, centre @ velocities, axis)
+
+    def _kinetic_terms(self, q: Array) -> tuple[Array, Array]:
+        return self._relative._kinetic_terms(q)
 
     def _vectors(self, q: Array) -> Array:
         """The Jacobi vectors in the body frame, with axes (vector, component)."""

@@ -16,7 +16,7 @@ from pbnf_jax.reduction.groups.chart import Chart
 from pbnf_jax.reduction.groups.group import LieGroup
 
 
-def _axes(mu: Array) -> tuple[Array, Array]:
+def chart_axes(mu: Array) -> tuple[Array, Array]:
     """|μ|, and a right-handed frame whose last row is along μ: (x, y, z) for μ along z."""
     length = jnp.sqrt(mu @ mu)
     centre = mu / length
@@ -31,7 +31,7 @@ def _axes(mu: Array) -> tuple[Array, Array]:
 def deprit_chart(w: Array, mu: Array) -> Array:
     """``J = (v, s sin u, s cos u)`` with ``s² = |μ|² − v²``, in a frame with μ along z."""
     u, v = w
-    length, axes = _axes(mu)
+    length, axes = chart_axes(mu)
     square = length**2 - v * v
     # On a pole u means nothing, and the Hamiltonian has critical points that are no equilibria.
     s = nan_unless(jax.lax.stop_gradient(square) > 1e-10 * length**2, jnp.sqrt(square))
@@ -40,7 +40,7 @@ def deprit_chart(w: Array, mu: Array) -> Array:
 
 def deprit_coordinates(eta: Array, mu: Array) -> Array:
     """The inverse of `deprit_chart`."""
-    x, y, z = _axes(mu)[1] @ eta
+    x, y, z = chart_axes(mu)[1] @ eta
     return jnp.stack([jnp.arctan2(y, z), x])
 
 
