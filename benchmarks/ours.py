@@ -62,7 +62,7 @@ PROBLEMS = {
     4: _triangle,
     7: _four_bodies,
     6: lambda: (lambda z: sum(_fitted(z, jnp.exp)), np.zeros(12), ()),
-} | {n: functools.partial(_chain, n) for n in (15, 24, 34)}
+} | {n: functools.partial(_chain, n) for n in (9, 15, 24, 34)}
 
 
 def _listed(form: pb.NormalForm) -> Figures:
@@ -111,6 +111,15 @@ def normal_form(freedom: int, order: int) -> Figures:
     h, z, args = PROBLEMS[freedom]()
     first, later, form = timed(lambda: done(pb.normal_form(h, z, order, args)))
     return {"first": first, "later": later} | _listed(form)
+
+
+def quantum(freedom: int, order: int) -> Figures:
+    h, z, args = PROBLEMS[freedom]()
+    calls = [
+        functools.partial(f, h, z, order, args) for f in (pb.normal_form, pb.quantum_normal_form)
+    ]
+    rounds = [[timed(lambda f=f: done(f()), 0.3)[1] for f in calls] for _ in range(3)]
+    return dict(zip(("classical", "quantum"), np.median(rounds, axis=0), strict=True))
 
 
 def nested_jacfwd(z: list[float]) -> Figures:

@@ -1,4 +1,4 @@
-"""Run the benchmarks: python benchmarks/run.py [waits] [peers] [hiten] [orders] [sweep] [gradient].
+"""Run the benchmarks: python benchmarks/run.py [name ...].
 
 With no name, all of them run. Each figure comes from a fresh process, whose cache is empty unless
 the table says otherwise.
@@ -171,8 +171,17 @@ def gradient() -> None:
         row(*case, 1e3 * a["value"], 1e3 * a["gradient"], a["gradient"] / a["value"], a["first"])
 
 
+def quantum() -> None:
+    titles = "Classical (s)", "Quantum (s)", "Ratio", "Peak memory of both (GB)"
+    header("Degrees of freedom", "Order", *titles)
+    for case in ((3, 10), (9, 6), (24, 4)):
+        a = ours("quantum", *case)
+        row(*case, a["classical"], a["quantum"], a["quantum"] / a["classical"], a["gigabytes"])
+
+
 if __name__ == "__main__":
-    suites = {suite.__name__: suite for suite in (waits, peers, hiten, orders, sweep, gradient)}
+    every = waits, peers, hiten, orders, sweep, gradient, quantum
+    suites = {suite.__name__: suite for suite in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(suites))
     names = parser.parse_args().names

@@ -77,7 +77,7 @@ def _outside_transforms() -> tuple[Any, Any]:
 
 
 class Stage(Generic[P, T]):
-    """A compiled function with positional arguments, of which one named ``order`` is static.
+    """A compiled function of positional arguments, of which one, ``order`` or ``at``, is static.
 
     Args:
         function: what to compile. Its module and name must tell it from every other stage.
@@ -88,11 +88,12 @@ class Stage(Generic[P, T]):
         self, function: Callable[P, T], effort: int | Callable[..., int] = Effort.QUICK
     ) -> None:
         names = list(inspect.signature(function).parameters)
-        self._static = names.index("order") if "order" in names else len(names)
+        static = {"order", "at"}.intersection(names)
+        self._static = min(map(names.index, static), default=len(names))
         self._function: Callable[..., T] = function
         self._effort = effort
         self._name = f"{function.__module__}.{function.__qualname__}"
-        self._nested = jax.jit(function, static_argnames={"order"} & set(names))
+        self._nested = jax.jit(function, static_argnames=static)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         if not is_plain(args) or _jit_is_off():
@@ -194,11 +195,22 @@ def rehearsal(function: Callable[..., Any], *args: Any) -> Iterator[None]:
         _pending.reset(token)
 
 
+class _RehearsalOver(Exception):
+    pass
+
+
+def end_rehearsal() -> None:
+    """Skip the rest of any rehearsal, because what follows needs values."""
+    if _rehearsing.get():
+        raise _RehearsalOver
+
+
 def _rehearse() -> None:
     if pending := _pending.get(None):
         token = _rehearsing.set(True)
         try:
-            pending.pop()()
+            with contextlib.suppress(_RehearsalOver):
+                pending.pop()()
         finally:
             _rehearsing.reset(token)
 

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from pbnf_jax.checks.memory import require_memory
+from pbnf_jax.compilation.workers import share_out
 from pbnf_jax.families.folder import Folder
-from pbnf_jax.families.workers import share_out
 from pbnf_jax.normalization.transform import Transform
 
 BLOCKS = 4  # in a chunk, which is the unit of saving and of sharing out

@@ -24,6 +24,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pbnf_jax.compilation.stage import Effort, Stage, stage_for
+from pbnf_jax.compilation.steps import scan, shared_sum
 from pbnf_jax.normalization.terms import unfold
 from pbnf_jax.polynomial.brackets import Bracket, Brackets
 from pbnf_jax.polynomial.monomials import count
@@ -114,10 +116,14 @@ def lie_series(
         choice: gives each χ_s.
         parts: how many even powers of ħ there are. With one, the bracket is Poisson's.
     """
-    remainders = source
-    if len(source) > 1:
-        at = _Layout(2 * len(algebra.structure), degree, len(source), parts)
-        remainders, _ = _remainders(at, source, algebra, choice)
+    at = _Layout(2 * len(algebra.structure), degree, len(source), parts)
+    later = _remainders(at, source, algebra, choice)[0] if at.last > 1 else source[1:]
+    return _results(source, later, choice)
+
+
+@Stage
+def _results(source: Array, later: Array, choice: Choice) -> tuple[Array, Array]:
+    remainders = jnp.concatenate([source[:1], later])
     generator, kicks = choice.terms(remainders)
     return generator, remainders + kicks
 
@@ -126,10 +132,10 @@ def lie_series(
 def _remainders(
     at: _Layout, source: Array, algebra: Algebra, choice: Choice
 ) -> tuple[Array, Array]:
-    """Each step's remainder, and the table of χ and the stages."""
+    """The remainders from the second on, and the table of χ and the stages."""
 
-    def sums(table: Array, s: Array) -> Any:
-        return sum(plan(table, table, algebra.structure, s) for plan in _plans(at))
+    def sums(table: Array, s: Array) -> Array:
+        return shared_sum(_sums, at, table, algebra.structure, s)
 
     return _horner(at, source, algebra.to_mirror, choice, sums)
 
@@ -137,15 +143,21 @@ def _remainders(
 @_remainders.defjvp
 def _linearised(at: _Layout, primals: Any, tangents: Any) -> Any:
     """The changes obey the same recursion. Reverse mode keeps only the final table for it."""
-    (_, (structure, to_mirror), choice), (source, _, change) = primals, tangents
-    remainders, table = _remainders(at, *primals)
+    (values, (structure, to_mirror), choice), (source, _, change) = primals, tangents
+    later, table = _remainders(at, *primals)
+    remainders = jnp.concatenate([values[:1], later])
     choice = Choice(choice.gain, change.fixed + change.gain * remainders, change.kick)
 
     def sums(changes: Array, s: Array) -> Any:
         pairs = (changes, table), (table, changes)
-        return sum(plan(*pair, structure, s) for plan in _plans(at) for pair in pairs)
+        return sum(plan(*pair, structure, s - 2) for plan in _plans(at) for pair in pairs)
 
-    return (remainders, table), _horner(at, source, to_mirror, choice, sums)
+    return (later, table), _horner(at, source, to_mirror, choice, sums)
+
+
+@stage_for(Effort.BEST)
+def _sums(at: _Layout, table: Array, structure: Array, s: Any, share: Any) -> Any:
+    return sum(plan(table, table, structure, s - 2, share) for plan in _plans(at))
 
 
 @functools.lru_cache(maxsize=16)
@@ -173,36 +185,62 @@ def _plans(at: _Layout) -> tuple[Brackets, ...]:
 def _horner(
     at: _Layout, source: Array, to_mirror: Array, choice: Choice, sums_of: Callable[..., Array]
 ) -> tuple[Array, Array]:
-    """The remainders, and the final table. ``sums_of(table, s - 2)`` gives the brackets, folded."""
+    """As `_remainders`. ``sums_of(table, s)`` gives the brackets of a step, folded."""
 
-    def enter(table: Array, forms: Array, place: Array) -> Array:
-        planes = jnp.stack([forms.real, forms.imag])
-        return jax.lax.dynamic_update_slice_in_dim(table, planes, place, 1)
-
-    def read(sums: Array, places: Array, to_mirror: Array) -> Array:
-        return unfold(take(sums, places), take(sums, places + to_mirror))
-
-    def step(carry: Any, inputs: Any) -> tuple[Any, Array]:
-        """Finish step s, enter it in the table, and find the next remainder."""
-        (remainder, sums, table), (numbers, terms, to_mirror, choice) = carry, inputs
-        s, width, next_width, chi_place, u_place = numbers
-        chi, lead = choice.terms(remainder)
-        # The sums hold the stages one after another. Past the last, the table is never read.
-        places = jnp.minimum(width + jnp.arange(at.sums_size), (at.last + 1 - s) * width - 1)
-        j, i = jax.lax.div(places, width) + 1, jax.lax.rem(places, width)
-        brackets = take(lead, i) + read(sums, places, take(to_mirror[0], i))
-        table = enter(enter(table, chi, chi_place), take(terms[0], i) + brackets * (1 / j), u_place)
-        sums, places = sums_of(table, s - 1), jnp.arange(len(chi))
-        first = read(sums, jnp.minimum(places, next_width - 1), to_mirror[1])
-        remainder = terms[1] + jnp.where(places < next_width, first, 0)
+    def step(carry: Any, inputs: tuple[_Step, _Step, Choice]) -> tuple[Any, Array]:
+        (remainder, sums, table), (this, following, choice) = carry, inputs
+        table = _enter(remainder, sums, table, this, choice)
+        sums = sums_of(table, following.s)
+        remainder = _remainder(sums, following)
         return (remainder, sums, table), remainder
 
-    numbers = [
-        (s, at.in_sums(2, s), at.in_sums(2, s + 1), at.chi(s), at.u(2, s))
-        for s in range(1, at.last)
-    ]
-    now_and_next = [(rows[:-1], rows[1:]) for rows in (source, to_mirror)]
-    inputs: Any = np.array(numbers), *now_and_next, jax.tree.map(lambda x: x[:-1], choice)
+    (_, _, table), remainders = scan(step, *_begin(at, source, to_mirror, choice))
+    return remainders, table
+
+
+class _Step(NamedTuple):
+    """A step's f[s] and `Algebra.to_mirror`, the length of its row, and its places in the table."""
+
+    term: Array
+    to_mirror: Array
+    s: Array
+    width: Array
+    stages: Array
+    chi: Array
+    u: Array
+
+    def read(self, sums: Array, places: Array, monomials: Array) -> Array:
+        return unfold(take(sums, places), take(sums, places + take(self.to_mirror, monomials)))
+
+
+@Stage
+def _begin(at: _Layout, source: Array, to_mirror: Array, choice: Choice) -> tuple[Any, Any]:
+    numbers = range(1, at.last + 1)
+    rows = [(s, at.in_sums(2, s), at.last + 1 - s, at.chi(s), at.u(2, s)) for s in numbers]
+    steps = _Step(source, to_mirror, *np.array(rows, np.int32).T)
+    this, choice = jax.tree.map(lambda x: x[:-1], (steps, choice))
     start = source[0], jnp.zeros(at.sums_size), jnp.zeros((2, at.table_size))
-    (_, _, table), remainders = jax.lax.scan(step, start, inputs)
-    return jnp.concatenate([source[:1], remainders]), table
+    return start, (this, jax.tree.map(lambda x: x[1:], steps), choice)
+
+
+@stage_for(Effort.OPTIMISED)
+def _enter(remainder: Array, sums: Array, table: Array, step: _Step, choice: Choice) -> Array:
+    """The table with a step's χ and its stages from u₂ on."""
+    chi, lead = choice.terms(remainder)
+    # The sums hold the stages one after another. Past the last, the table is never read.
+    places = jnp.minimum(
+        step.width + jnp.arange(len(sums), dtype=np.int32), step.stages * step.width - 1
+    )
+    j, i = jax.lax.div(places, step.width) + 1, jax.lax.rem(places, step.width)
+    stages = take(step.term, i) + (take(lead, i) + step.read(sums, places, i)) * (1 / j)
+    for forms, place in (chi, step.chi), (stages, step.u):
+        planes = jnp.stack([forms.real, forms.imag])
+        table = jax.lax.dynamic_update_slice_in_dim(table, planes, place, 1)
+    return table
+
+
+@stage_for(Effort.OPTIMISED)
+def _remainder(sums: Array, step: _Step) -> Array:
+    places = jnp.arange(len(step.term))
+    inside = jnp.minimum(places, step.width - 1)
+    return step.term + jnp.where(places < step.width, step.read(sums, inside, inside), 0)

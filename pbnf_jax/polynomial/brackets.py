@@ -41,7 +41,7 @@ from pbnf_jax.polynomial.monomials import (
 from pbnf_jax.polynomial.tables import add_at, constant, rows_from, take
 
 FIRST, SECOND, SUMS = range(3)
-_LARGEST_TILE = 40_000  # pairs, whose products must stay in the cache
+_LARGEST_TILE = 34_000  # pairs, whose products must stay in the cache
 
 
 class Bracket(NamedTuple):
@@ -72,14 +72,16 @@ class Brackets:
     sums_size: int
     derivatives: int = 1
 
-    def __call__(self, first: Array, second: Array, structure: Array, step: Any) -> Array:
+    def __call__(
+        self, first: Array, second: Array, structure: Array, step: Any, share: Any = (0, 1)
+    ) -> Array:
         """Re c + Im c for the coefficients c of one step's sums, which is half the work.
 
         For real functions that is all there is to know: see `fold`.
 
         Each bracket takes its lower form from the first table. So pass one table twice, or pass it
         with its change both ways round, for the change of the sums. The ``structure`` s carries no
-        derivative, and ħ is 1/|s₀|.
+        derivative, and ħ is 1/|s₀|. A ``share`` is (k, of how many), and all shares add up.
         """
         r, structure = self.derivatives, jax.lax.stop_gradient(structure)
         size = jnp.abs(structure[0])
@@ -87,7 +89,9 @@ class Brackets:
         phases = take(jnp.concatenate([structure, -structure]) / size, factors).prod(axis=1)
         factorials = _repeats(factors).prod(axis=1, dtype=float)
         weights = size * phases * ((1 - 1j) * (-0.25) ** (r // 2) / factorials)
-        return _port_p.bind(first.ravel(), second.ravel(), weights, step, plan=self, port=SUMS)
+        (start, end), (k, count) = rows_from(_tiles(self).starts, step, 2), share
+        span = start + (end - start) * jnp.array([k, k + 1], int) // count
+        return _port_p.bind(first.ravel(), second.ravel(), weights, span, plan=self, port=SUMS)
 
     def size(self, port: int) -> int:
         return self.sums_size if port == SUMS else 2 * self.table_size
@@ -205,11 +209,11 @@ def _rank_of_products(powers: np.ndarray, low: int) -> tuple[np.ndarray, np.ndar
 _tiles = functools.lru_cache(maxsize=8)(_Tiles)
 
 
-def _port(a: Array, b: Array, weights: Array, step: Array, *, plan: Brackets, port: int) -> Array:
-    """One port from the other two, in order. Any batch axes lead on all but the step."""
+def _port(a: Array, b: Array, weights: Array, span: Array, *, plan: Brackets, port: int) -> Array:
+    """One port from the other two, over a span of tiles. Any batch axes lead on all but that."""
     if a.ndim > 1:
         one = functools.partial(_port, plan=plan, port=port)
-        return jax.vmap(one, (0, 0, 0, None))(a, b, weights, step)
+        return jax.vmap(one, (0, 0, 0, None))(a, b, weights, span)
     layout = _tiles(plan)
     tiles, lows = constant(layout.tiles), list(map(constant, layout.sides[FIRST]))
     highs = [constant(np.ascontiguousarray(table.T)) for table in layout.sides[SECOND]]
@@ -250,8 +254,7 @@ def _port(a: Array, b: Array, weights: Array, step: Array, *, plan: Brackets, po
         values = weigh(port, values.reshape(index[port].shape))
         return add_at(result, index[port].ravel(), values.ravel())
 
-    start, end = rows_from(layout.starts, step, 2)
-    return jax.lax.fori_loop(start, end, add_tile, jnp.zeros(plan.size(port)))
+    return jax.lax.fori_loop(span[0], span[1], add_tile, jnp.zeros(plan.size(port)))
 
 
 def _shape(a: Any, *_: Any, plan: Brackets, port: int) -> Any:

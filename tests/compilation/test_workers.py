@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from pbnf_jax.families import workers
+from pbnf_jax.compilation import workers
 
 
 def test_every_worker_has_the_settings_of_the_caller(monkeypatch):
-    monkeypatch.setattr(workers, "_devices", lambda: [None] * 3)
+    monkeypatch.setattr(workers, "_devices", lambda spread: [None] * 3)
     together, seen = threading.Barrier(3, timeout=60), []
 
     def task(_):
@@ -29,7 +29,7 @@ def test_an_error_reaches_the_caller():
 
 AFTER_MAIN = """
 import threading
-from pbnf_jax.families.workers import share_out
+from pbnf_jax.compilation.workers import share_out
 def work():
     threading.main_thread().join()
     done = []

@@ -13,11 +13,12 @@ import jax
 T = TypeVar("T")
 
 
-def share_out(task: Callable[[T], None], items: Sequence[T]) -> None:
+def share_out(task: Callable[[T], None], items: Sequence[T], spread: bool = True) -> None:
     """Call ``task`` on each item. The first error stops the rest, and is raised here.
 
     The caller is one of the workers, so the work is done even where no thread may start.
-    (``concurrent.futures`` takes none once the main thread has ended.)
+    (``concurrent.futures`` takes none once the main thread has ended.) Unless they ``spread``,
+    all workers use the caller's device.
     """
     waiting, errors = queue.SimpleQueue[T](), list[BaseException]()
     for item in items:
@@ -36,11 +37,11 @@ def share_out(task: Callable[[T], None], items: Sequence[T]) -> None:
         except BaseException as error:
             errors.append(error)
 
-    own, *others = _devices()[: max(len(items), 1)]
+    own, *others = _devices(spread)[: max(len(items), 1)]
     threads = []
     with contextlib.suppress(RuntimeError):
         for device in others:
-            thread = threading.Thread(target=work, args=(device,), name="pbnf-sweep")
+            thread = threading.Thread(target=work, args=(device,), name="pbnf-worker")
             thread.start()
             threads.append(thread)
     work(own)
@@ -57,11 +58,16 @@ def _settings() -> dict[Any, Any]:
     return settings | {jax.disable_jit: jax.config.values["jax_disable_jit"]}
 
 
-def _devices() -> list[Any]:
+def cores() -> int:
+    """How many workers can share the default device."""
+    if jax.default_backend() != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _devices(spread: bool) -> list[Any]:
     """The device of each worker. Small kernels use one core, so CPU workers share a device."""
     chosen, local = jax.default_device.value, jax.local_devices()
     # None stands for the default device: naming it would compile for it a second time.
-    devices = [None, *local[1:]] if chosen is None else [chosen]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = max(len(devices), cores or 1) if local[0].platform == "cpu" else len(devices)
-    return list(itertools.islice(itertools.cycle(devices), workers))
+    devices = [None, *local[1:]] if spread and chosen is None else [chosen]
+    return list(itertools.islice(itertools.cycle(devices), max(len(devices), cores())))
