@@ -17,6 +17,9 @@ from pbnf_jax.families.events import Event
 from pbnf_jax.families.sweep import sweep
 from pbnf_jax.files import load
 from pbnf_jax.jet.taylor import taylor
+from pbnf_jax.molecules.fchk import read_fchk
+from pbnf_jax.molecules.molecule import Molecule
+from pbnf_jax.molecules.vibrations import Vibrations, vibrations
 from pbnf_jax.normalization.form import NormalForm, normal_form
 from pbnf_jax.normalization.report import SmallDivisorWarning
 from pbnf_jax.polynomial.polynomial import Polynomial
@@ -52,6 +55,7 @@ __all__ = [
     "Levels",
     "LieGroup",
     "MechanicalSystem",
+    "Molecule",
     "NormalForm",
     "PbnfError",
     "Phases",
@@ -69,6 +73,7 @@ __all__ = [
     "TransitionState",
     "Translations",
     "Validity",
+    "Vibrations",
     "anholonomic_bracket",
     "center_manifold",
     "continuation",
@@ -79,6 +84,7 @@ __all__ = [
     "phases",
     "plot",
     "quantum_normal_form",
+    "read_fchk",
     "reconstruct",
     "relative_equilibrium",
     "stability",
@@ -91,4 +97,5 @@ __all__ = [
     "to_table",
     "transition_state",
     "validity",
+    "vibrations",
 ]

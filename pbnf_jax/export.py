@@ -9,17 +9,20 @@ import numpy as np
 
 from pbnf_jax.archive import FilePath, replacing
 from pbnf_jax.checks.status import PbnfError, is_concrete
+from pbnf_jax.molecules import table as spectrum
+from pbnf_jax.molecules.vibrations import Vibrations
 from pbnf_jax.normalization.display import as_latex, product_name, resonant_rows
 from pbnf_jax.normalization.form import BaseNormalForm
 from pbnf_jax.normalization.ordering import action_terms
 from pbnf_jax.normalization.result import known_transform
 
 
-def to_latex(form: BaseNormalForm, digits: int | None = None) -> str:
+def to_latex(form: BaseNormalForm | Vibrations, digits: int | None = None) -> str:
     r"""The form as an ``aligned`` environment, with the digits that are right.
 
     Args:
-        form: from `normal_form` or `quantum_normal_form`.
+        form: from `normal_form` or `quantum_normal_form`. For `Vibrations`, the result is a
+            ``tabular`` of the modes, as they print.
         digits: the most significant digits to show, if that is fewer.
 
     Examples:
@@ -29,20 +32,23 @@ def to_latex(form: BaseNormalForm, digits: int | None = None) -> str:
         K ={} & 0 + 1 I_{1} + 1.5 I_{1}^{2}
         \end{aligned}
     """
+    if isinstance(form, Vibrations):
+        known_transform(form.form, BaseNormalForm, "to_latex")
+        return spectrum.as_latex(form)
     known_transform(form, BaseNormalForm, "to_latex")
     if digits is not None and not (isinstance(digits, int | np.integer) and digits > 0):
         raise PbnfError(f"digits must be a positive integer, not {digits!r}.")
     return as_latex(form, digits or 17)
 
 
-def to_table(form: BaseNormalForm) -> dict[str, np.ndarray]:
+def to_table(form: BaseNormalForm | Vibrations) -> dict[str, np.ndarray]:
     """Columns by name, as ``pandas.DataFrame`` takes them.
 
     One form has a row for each term coefficient · Π I_k^(Ik) · cos(Σ mk θ_k + phase), with the
     coefficient's ``error``. A batch has a row for each member: its parameters, ``status``,
     equilibrium and kinds, a column for each coefficient, an amplitude and a phase for each
     resonant term of any member, and then the errors. A quantum form's terms also have a
-    ``hbar_power``.
+    ``hbar_power``, and `Vibrations` have a row for each mode.
 
     Examples:
         >>> import pbnf_jax as pb
@@ -50,6 +56,9 @@ def to_table(form: BaseNormalForm) -> dict[str, np.ndarray]:
         >>> table["I1"].tolist(), table["coefficient"].round(12).tolist()
         ([0.0, 1.0, 2.0], [0.0, 1.0, 1.5])
     """
+    if isinstance(form, Vibrations):
+        known_transform(form.form, BaseNormalForm, "to_table")
+        return spectrum.columns(form)
     if isinstance(form, BaseNormalForm) and is_concrete(form) and form.status.ndim:
         return _members(form)
     known_transform(form, BaseNormalForm, "to_table")
@@ -70,7 +79,7 @@ def to_table(form: BaseNormalForm) -> dict[str, np.ndarray]:
     }
 
 
-def to_csv(form: BaseNormalForm, path: FilePath) -> None:
+def to_csv(form: BaseNormalForm | Vibrations, path: FilePath) -> None:
     """Write `to_table` to a file, with numbers that read back exactly."""
     table, text = to_table(form), io.StringIO()
     csv.writer(text).writerows([table, *zip(*(c.tolist() for c in table.values()), strict=True)])

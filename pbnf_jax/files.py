@@ -8,12 +8,15 @@ from pbnf_jax.analysis.center import CenterManifold
 from pbnf_jax.checks.inputs import require_x64
 from pbnf_jax.checks.status import PbnfError
 from pbnf_jax.families.branch import Branch, read_branch
+from pbnf_jax.molecules.vibrations import Vibrations, read_vibrations
 from pbnf_jax.normalization.form import NormalForm
 from pbnf_jax.normalization.transform import Transform
 from pbnf_jax.quantum.form import QuantumNormalForm
 
 
-def load(path: archive.FilePath) -> NormalForm | QuantumNormalForm | CenterManifold | Branch:
+def load(
+    path: archive.FilePath,
+) -> NormalForm | QuantumNormalForm | CenterManifold | Branch | Vibrations:
     """Read what a result's ``save`` wrote. The Hamiltonian is not needed.
 
     Examples:
@@ -30,6 +33,8 @@ def load(path: archive.FilePath) -> NormalForm | QuantumNormalForm | CenterManif
     kind = str(contents["kind"])
     if kind == "branch":
         return read_branch(contents)
+    if kind == "vibrations":
+        return read_vibrations(contents)
     for result in (NormalForm, QuantumNormalForm, CenterManifold):
         if kind == result._KIND:
             transform = Transform.from_arrays(contents)

@@ -1,6 +1,7 @@
 """Numbers as text, with only the digits that their errors leave."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,12 @@ def number_text(value: float, error: float, most: int = SHOWN_DIGITS) -> str:
     """The value to its last right digit, or "0" if it cannot be told from zero."""
     digits = right_digits(value, error, most)
     return f"{value:.{digits}g}" if digits else "0"
+
+
+def aligned(columns: Sequence[Sequence[str]]) -> str:
+    """Columns of cells, side by side and flush right."""
+    padded = ([cell.rjust(max(map(len, column))) for cell in column] for column in columns)
+    return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True))
 
 
 def point_text(z: Any, errors: Any) -> str:

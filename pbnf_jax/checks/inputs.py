@@ -82,6 +82,12 @@ def as_order(order: Any, minimum: int) -> int:
     return value
 
 
+def require_known_to(h: Any, order: int) -> None:
+    """If h is a system's Hamiltonian, let the system refuse an order that it cannot give."""
+    if check := getattr(getattr(h, "__self__", None), "_require_order", None):
+        check(order)
+
+
 def as_function(f: Any, name: str) -> Callable[..., Any]:
     if not callable(f):
         remedy = " Pass its hamiltonian." if hasattr(f, "hamiltonian") else ""

@@ -75,8 +75,8 @@ _MESSAGES = {
     ),
     Status.ISOTROPY: (
         "The shape has isotropy: part of the symmetry group leaves it fixed (collinear bodies, "
-        "or bodies on the axis), so the inertia tensor is singular. Choose a shape that is not "
-        "collinear or on the axis."
+        "or bodies on the axis), so the inertia tensor is singular. For collinear bodies in "
+        "space, use systems.linear_n_body or Molecule. Otherwise choose a shape off the axis."
     ),
     Status.NOT_TRANSVERSE: (
         "The section is not transverse to the group: a change of shape only moves the bodies "

@@ -14,6 +14,7 @@ _EXAMPLES = """examples:
   pbnf three-body --masses 1 2 1.5 --momentum 15 --order 6
   pbnf double-pendulum --sweep 0.5 2 100 --output pendulum.csv
   pbnf model.py:hamiltonian --guess 1 0 --args 0.3 --json
+  pbnf molecule.fchk
 """
 
 
@@ -33,16 +34,18 @@ class _Version(argparse.Action):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="pbnf",
-        description="Print the Poincare-Birkhoff normal form at a (relative) equilibrium.",
+        description="Print the Poincare-Birkhoff normal form at a (relative) equilibrium,\n"
+        "or the vibrational spectrum of the molecule in a file of Gaussian's.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     numbers: dict[str, Any] = {"type": float, "nargs": "+", "metavar": "X"}
     add = parser.add_argument
-    add("system", help="three-body, double-pendulum, or file.py:function for h(z, *args)")
-    add("--order", type=int, default=4, help="degree in phase space (default: 4)")
+    add("system", help="three-body, double-pendulum, file.py:function for h(z, *args), or an .fchk")
+    add("--order", type=int, help="degree in phase space (default: 4)")
     add("--guess", **numbers, help="the shape r1 r2 phi, or for a file z = q... p...")
     add("--resonance", type=int, nargs="+", action="append", metavar="M", help="one to keep")
+    add("--no-resonances", action="store_const", const=True, help="for an .fchk: keep none")
     add("--version", action=_Version, nargs=0, help="print the version")
 
     add = parser.add_argument_group("parameters, by default the paper's").add_argument

@@ -15,13 +15,16 @@ import numpy as np
 
 import pbnf_jax as pb
 from pbnf_jax.archive import replacing
-from pbnf_jax.checks.digits import number_text, point_text
+from pbnf_jax.checks.digits import aligned, number_text, point_text
 
 _PAPER_MOMENTUM = 19.83021798546974  # of the triangle with side 6.5
+_SPECTRUM = """harmonic fundamentals zero_point anharmonic g resonances rotational_constants alpha
+distortion l_doubling"""
 _OWN_OPTIONS = {
-    "three-body": {"momentum", "masses", "d0"},
-    "double-pendulum": {"momentum", "masses", "lengths", "gravity"},
-    "a file": {"args"},
+    "three-body": {"guess", "sweep", "momentum", "masses", "d0"},
+    "double-pendulum": {"guess", "sweep", "momentum", "masses", "lengths", "gravity"},
+    "a file": {"guess", "sweep", "args"},
+    "a molecule": {"no_resonances"},
 }
 
 
@@ -30,11 +33,13 @@ def run(options: Namespace) -> None:
     # Whatever the user's file prints must not mix with the result.
     with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
         warnings.showwarning = lambda message, *_: print(f"pbnf: warning: {message}")
-        form = _compute(options)
+        form: Any = (_spectrum if _kind(options) == "a molecule" else _compute)(options)
     if options.output:
         _write(form, Path(options.output))
     if options.json:
         print(_as_json(form))
+    elif isinstance(form, pb.Vibrations):
+        print(form)
     elif options.sweep:
         print(form if options.output else _as_columns(form))
     else:
@@ -43,15 +48,19 @@ def run(options: Namespace) -> None:
 
 def check(options: Namespace) -> None:
     """Refuse options that do not go together."""
-    name = options.system if options.system in _OWN_OPTIONS else "a file"
+    name = _kind(options)
+    if options.resonance and options.no_resonances:
+        raise pb.PbnfError("--resonance and --no-resonances do not go together.")
     if name == "a file" and ":" not in options.system:
         raise pb.PbnfError(
-            f"Unknown system {options.system!r}. Give three-body, double-pendulum or "
-            "file.py:function."
+            f"Unknown system {options.system!r}. Give three-body, double-pendulum, "
+            "file.py:function or molecule.fchk."
         )
     for option in sorted(set.union(*_OWN_OPTIONS.values()) - _OWN_OPTIONS[name]):
         if getattr(options, option) is not None:
-            raise pb.PbnfError(f"--{option} does not apply to {name}. Leave it out.")
+            raise pb.PbnfError(
+                f"--{option.replace('_', '-')} does not apply to {name}. Leave it out."
+            )
     if name == "a file" and options.guess is None:
         raise pb.PbnfError("A file's Hamiltonian needs --guess, the q and then the p.")
     if options.sweep and (options.sweep[2] < 1 or options.sweep[2] % 1):
@@ -69,8 +78,26 @@ def check(options: Namespace) -> None:
             )
 
 
+def _kind(options: Namespace) -> str:
+    path = Path(options.system)
+    if options.system in _OWN_OPTIONS:
+        return options.system
+    # Any other file goes to the reader, which can say what it is.
+    is_molecule = path.suffix.lower() in (".fchk", ".fch") or path.is_file()
+    return "a molecule" if is_molecule and path.suffix != ".py" else "a file"
+
+
+def _spectrum(options: Namespace) -> pb.Vibrations:
+    molecule, order = pb.read_fchk(options.system), options.order
+    if order is None and (order := molecule._field.order) == 2:
+        warnings.warn(f"{options.system} is from a harmonic job, so this is order 2.", stacklevel=1)
+    return pb.vibrations(
+        molecule, order, () if options.no_resonances else options.resonance or "auto"
+    )
+
+
 def _compute(options: Namespace) -> pb.NormalForm:
-    values = None
+    values, order = None, 4 if options.order is None else options.order
     if options.sweep:
         start, stop, count = options.sweep
         values = np.linspace(start, stop, int(count))
@@ -86,8 +113,8 @@ def _compute(options: Namespace) -> pb.NormalForm:
         z = pb.find_equilibrium(h, options.guess, args).z
     resonances = options.resonance or ()
     if values is None:
-        return pb.normal_form(h, z, options.order, args, resonances)
-    return pb.sweep(h, z, values, options.order, args[1:], resonances, folder=options.folder)
+        return pb.normal_form(h, z, order, args, resonances)
+    return pb.sweep(h, z, values, order, args[1:], resonances, folder=options.folder)
 
 
 def _built_in(options: Namespace) -> tuple[pb.MechanicalSystem, np.ndarray, float]:
@@ -121,7 +148,7 @@ def _load(target: str) -> Callable[..., Any]:
     return function
 
 
-def _write(form: pb.NormalForm, path: Path) -> None:
+def _write(form: pb.NormalForm | pb.Vibrations, path: Path) -> None:
     suffix = path.suffix.lower()
     if suffix == ".npz":
         form.save(path)
@@ -133,8 +160,11 @@ def _write(form: pb.NormalForm, path: Path) -> None:
             file.write(f"{text}\n".encode())
 
 
-def _as_json(form: pb.NormalForm) -> str:
+def _as_json(form: pb.NormalForm | pb.Vibrations) -> str:
     """One form as an object, and a sweep as its table's columns."""
+    if isinstance(form, pb.Vibrations):
+        arrays = {name: np.asarray(getattr(form, name)).tolist() for name in _SPECTRUM.split()}
+        return json.dumps(_with_nulls({"order": form.form.order} | arrays), indent=1)
     if form.status.ndim:
         return json.dumps(_with_nulls({k: v.tolist() for k, v in pb.to_table(form).items()}))
     polynomial, accuracy = form.polynomial, form._transform.accuracy
@@ -177,5 +207,4 @@ def _as_columns(forms: pb.NormalForm) -> str:
             columns.append(
                 [name, *(map(number_text, cells, errors) if column.dtype == float else cells)]
             )
-    widths = [max(map(len, column)) for column in columns]
-    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in zip(*columns, strict=True))
+    return aligned(columns)

@@ -31,8 +31,8 @@ def run_chunks(
     """
     from tqdm import tqdm
 
-    sample, size = jax.device_get(sample), len(sample.z)
-    member_bytes = sum(leaf[0].nbytes for leaf in jax.tree.leaves(sample))
+    size = len(sample.z)
+    member_bytes = sum(leaf.nbytes // size for leaf in jax.tree.leaves(sample))
     require_memory(count * member_bytes, f"The result of a sweep over {count} members")
     result = jax.tree.map(lambda leaf: _aligned((count, *leaf.shape[1:]), leaf.dtype), sample)
 

@@ -22,23 +22,23 @@ class Job:
 
     Attributes:
         family: the Hamiltonians.
-        symbols: for quantum forms, ħ and any family of corrections; otherwise None.
         guess: which chooses the branch.
         parameters: axes (member, component).
         lattice: the chosen resonances.
         order: of the forms.
         size: the number of members in a block.
         solve: from one block of parameters, and an order, to their transforms.
+        symbols: for quantum forms, ħ and any family of corrections.
     """
 
     family: Family
-    symbols: Any
     guess: Any
     parameters: np.ndarray
     lattice: np.ndarray
     order: int
     size: int
     solve: Callable[[np.ndarray, int], Transform]
+    symbols: Any = None
 
     def identity(self) -> str:
         """A digest of all that the results depend on: h's operations and numbers, and the rest.

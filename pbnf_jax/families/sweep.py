@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.archive import FilePath
-from pbnf_jax.checks.inputs import as_args, as_order, as_phase_point
+from pbnf_jax.checks.inputs import as_args, as_order, as_phase_point, require_known_to
 from pbnf_jax.checks.status import PbnfError, Status, blank_unless, is_concrete
 from pbnf_jax.compilation.stage import Effort, is_plain, rehearsal, stage_for
 from pbnf_jax.compilation.waiting import announced
@@ -92,6 +92,7 @@ def sweep(
         hbar, momenta = as_hbar(hbar), table[:, 0] if members.shapes == [()] else table
         h, corrections, allowed = quantized(h, order, hbar, (momenta, *as_args(args)), batched=True)
         symbols = hbar, corrections and members.record(corrections, z, (), scalar=False)
+    require_known_to(h, order)
     family = members.record(h, z, args)
 
     size = _block_size(z.size, order)
@@ -119,7 +120,7 @@ def sweep(
     if plain:
         store = None
         if folder is not None:
-            job = Job(family, symbols, z, table, rule.lattice, order, size, solve)
+            job = Job(family, z, table, rule.lattice, order, size, solve, symbols)
             store = Folder(folder, job, BLOCKS * size)
         transform = run_chunks(lambda rows: solve(table[rows]), sample, len(table), store, progress)
     elif folder is not None:

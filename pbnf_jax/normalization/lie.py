@@ -232,7 +232,9 @@ def _enter(remainder: Array, sums: Array, table: Array, step: _Step, choice: Cho
         step.width + jnp.arange(len(sums), dtype=np.int32), step.stages * step.width - 1
     )
     j, i = jax.lax.div(places, step.width) + 1, jax.lax.rem(places, step.width)
-    stages = take(step.term, i) + (take(lead, i) + step.read(sums, places, i)) * (1 / j)
+    stages = take(step.term, i) + (take(lead, i) + step.read(sums, places, i)) * (
+        1 / j.astype(float)
+    )
     for forms, place in (chi, step.chi), (stages, step.u):
         planes = jnp.stack([forms.real, forms.imag])
         table = jax.lax.dynamic_update_slice_in_dim(table, planes, place, 1)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from pbnf_jax.checks.inputs import require_known_to
 from pbnf_jax.checks.memory import require_memory
 from pbnf_jax.checks.status import (
     PbnfError,
@@ -104,6 +105,7 @@ def normalize(
     symbol: Symbol | None = None,
 ) -> Transform:
     """The transform that leaves the terms which ``rule`` keeps. A plain call raises on failure."""
+    require_known_to(h, order)
     with announced(f"order {order} with {z.size // 2} degrees of freedom"):
         program = trace_hamiltonian(h, z, args)
         transform = transform_near(order, program, z, rule, symbol, None)

@@ -42,25 +42,49 @@ class InvariantCenter(NamedTuple):
         return table.weigh(hyperbolic.astype(np.int32)) != 1
 
 
-Rule = Resonances | InvariantCenter
+class Listed(NamedTuple):
+    """Keep the terms that are resonant exactly, and those whose vectors are on a list.
+
+    Attributes:
+        tags: a random whole number for each mode. Modes with the same one count as one.
+        sums: |m · tags| for each listed vector m, zero among them.
+    """
+
+    tags: np.ndarray
+    sums: np.ndarray
+
+    def kept(self, table: Terms, spectrum: Spectrum) -> Array:
+        listed = (jnp.abs(table.along(jnp.asarray(self.tags)))[None] == self.sums[:, None]).any(
+            axis=0
+        )
+        return listed | Resonances(np.zeros((1, table.d), np.int16)).kept(table, spectrum)
 
 
-def chosen_resonances(resonances: Sequence[Sequence[int]], table: Terms) -> Resonances:
-    """The integer combinations of the user's vectors that occur among the monomials."""
+Rule = Resonances | InvariantCenter | Listed
+
+
+def as_vectors(resonances: Sequence[Sequence[int]], d: int) -> np.ndarray:
+    """The user's vectors, as rows."""
     try:
         rows = np.asarray(resonances)
-        valid = not rows.size or (rows.shape[1:] == (table.d,) and (rows == np.round(rows)).all())
+        valid = not rows.size or (rows.shape[1:] == (d,) and (rows == np.round(rows)).all())
     except (TypeError, ValueError):
         valid = False
     if not valid:
         raise PbnfError(
-            f"resonances must be a list of integer vectors, each with {table.d} entries, one for "
-            f"each mode, and fixed under jit. It is {resonances!r}."
+            f"resonances must be a list of integer vectors, each with {d} entries, one for each "
+            f"mode, and fixed under jit. It is {resonances!r}."
         )
+    return rows.astype(int).reshape(-1, d)
+
+
+def chosen_resonances(resonances: Sequence[Sequence[int]], table: Terms) -> Resonances:
+    """The integer combinations of the user's vectors that occur among the monomials."""
+    rows = as_vectors(resonances, table.d)
     if not rows.size:
         return Resonances(np.zeros((1, table.d), np.int16))
     candidates = np.unique(table.vectors, axis=0)
-    rest, rows = candidates.astype(int), rows.astype(int)
+    rest = candidates.astype(int)
     for column in range(table.d):
         # Euclid's algorithm leaves one row with an entry in this column. It clears the column
         # from the candidates that belong to the lattice.

@@ -61,7 +61,7 @@ class Terms:
             degrees = range(lowest - 1 - 4 * m, lowest + self.order - 2 - 4 * m)
             forms.append(jnp.split(packed, [count_up_to(self.n, k) for k in degrees])[1:-1])
         if not (rows := list(map(jnp.concatenate, zip(*forms, strict=True)))):
-            return jnp.zeros((0, 0), parts[0].dtype)
+            return jnp.zeros((0, count(self.n, lowest - 1)), parts[0].dtype)
         return jnp.stack([jnp.pad(row, (0, len(rows[-1]) - len(row))) for row in rows])
 
     def from_rows(self, rows: Array, part: int = 0, lowest: int = 3) -> Array:

@@ -25,7 +25,7 @@ from pbnf_jax.normalization.form import BaseNormalForm, NormalForm, warn_of_doub
 from pbnf_jax.normalization.method import normalize, require_room
 from pbnf_jax.normalization.ordering import action_terms
 from pbnf_jax.normalization.report import Report, ResonantTerm
-from pbnf_jax.normalization.resonance import Resonances, chosen_resonances
+from pbnf_jax.normalization.resonance import Rule, chosen_resonances
 from pbnf_jax.normalization.result import known_transform
 from pbnf_jax.normalization.symbol import Symbol
 from pbnf_jax.normalization.terms import terms
@@ -85,9 +85,7 @@ def quantum_normal_form(
     return QuantumNormalForm(transform)
 
 
-def quantize(
-    h: Any, z: Array, order: int, args: Sequence[Any], rule: Resonances, hbar: Array
-) -> Transform:
+def quantize(h: Any, z: Any, order: int, args: Sequence[Any], rule: Rule, hbar: Any) -> Transform:
     """`quantum_normal_form` for checked inputs and any rule."""
     h, corrections, allowed = quantized(h, order, hbar, args)
     symbol = Symbol(hbar, trace(corrections, z, as_args(args)) if corrections else None)
@@ -165,7 +163,9 @@ class QuantumNormalForm(BaseNormalForm):
             return spectrum.labelled(spectrum.lowest(int(count)))
         if np.ndim(count) != 2:
             raise PbnfError(f"levels takes a positive count or a list of states, not {count!r}.")
-        states = np.array([self._as_state(state) for state in np.asarray(count).tolist()])
+        states = np.array(
+            [as_state(state, self.frequencies.size) for state in np.asarray(count).tolist()]
+        )
         self._warn_of_turning(states)
         return spectrum.labelled(states)
 
@@ -195,18 +195,9 @@ class QuantumNormalForm(BaseNormalForm):
         # Odd powers of ħ never occur.
         return jax.device_put(value if same.any() else 0 * abs(value))
 
-    def _as_state(self, state: Sequence[int]) -> np.ndarray:
-        array, d = np.asarray(state), self.frequencies.shape[-1]
-        if array.shape != (d,) or array.dtype.kind not in "iu" or (array < 0).any():
-            raise PbnfError(
-                f"A state is a sequence of {d} whole numbers from zero up, one for each mode, not "
-                f"{state!r}."
-            )
-        return array.astype(int)
-
     def _unmixed(self, state: Sequence[int]) -> tuple[Any, Any]:
         """A state's diagonal element and its error. A mixed state is refused, or NaN if traced."""
-        n, transform = self._as_state(state), self._transform
+        n, transform = as_state(state, self.frequencies.shape[-1]), self._transform
         rows, _, diagonal = monomials(len(n), self.order)
         vectors = terms(len(n), self.order).vectors
         reach = np.take((vectors >= -n).all(axis=1) | (vectors <= n).all(axis=1), rows)
@@ -247,6 +238,16 @@ class QuantumNormalForm(BaseNormalForm):
             raise PbnfError(f"{what} needs one result, not a batch. Pick a member with [i].")
         raise_on_failure(Status(known(self.status, what)))
         return self._transform
+
+
+def as_state(state: Sequence[int], d: int) -> np.ndarray:
+    array = np.asarray(state)
+    if array.shape != (d,) or array.dtype.kind not in "iu" or (array < 0).any():
+        raise PbnfError(
+            f"A state is a sequence of {d} whole numbers from zero up, one for each mode, not "
+            f"{state!r}."
+        )
+    return array.astype(int)
 
 
 def _require_degree(actions: int, hbar_power: int, order: int) -> None:

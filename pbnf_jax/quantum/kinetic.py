@@ -24,10 +24,15 @@ from pbnf_jax.checks.status import (
 )
 from pbnf_jax.normalization.transform import Transform
 from pbnf_jax.reduction.groups.so3 import DEPRIT, SO3, chart_axes
+from pbnf_jax.reduction.isotropy import CollinearSystem
 from pbnf_jax.reduction.mechanical import MechanicalSystem
 from pbnf_jax.reduction.system import ReducedSystem
 
 _WHOLE = 1e-9  # j may be this far from a whole number, relative to its size
+_TURNING_LINE = (
+    "A linear molecule is quantised at momentum 0 only. For its rotational levels, take B, alpha, "
+    "the distortion and the l-doubling from vibrations."
+)
 
 
 def as_hbar(hbar: Any) -> Array:
@@ -87,6 +92,10 @@ def _is_allowed(system: MechanicalSystem, momentum: Any, hbar: Array, batched: b
     rows = xp.asarray(momentum).reshape(len(momentum) if batched else 1, -1)
     size = xp.sqrt(((rows / xp.asarray(hbar)) ** 2).sum(axis=1))
     allowed = (size == 0) | (xp.abs(size - 0.5 - xp.round(size - 0.5)) <= _WHOLE * size)
+    if isinstance(system, CollinearSystem):
+        allowed = size == 0
+        if xp is np and not allowed.all():
+            raise PbnfError(_TURNING_LINE, Status.NOT_QUANTIZED)
     if xp is np and not allowed.all():
         raise PbnfError(
             f"The momentum is {size[~allowed][0]:.12g} hbar. {Status.NOT_QUANTIZED.message}",

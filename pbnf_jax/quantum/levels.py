@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from pbnf_jax.checks.digits import aligned
 from pbnf_jax.checks.status import PbnfError, array_module, known
 from pbnf_jax.equilibrium.modes import CENTER
 from pbnf_jax.normalization.transform import Transform
@@ -64,8 +65,7 @@ class Levels:
         if not np.iscomplexobj(energies):
             del columns["width"]
         cells = [names, *([name, *(format(x, f) for x in xs)] for name, (xs, f) in columns.items())]
-        cells = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
-        return "\n".join(map("  ".join, zip(*cells, strict=True)))
+        return aligned(cells)
 
 
 class Spectrum:

@@ -20,6 +20,7 @@ from pbnf_jax.checks.status import PbnfError, array_module, known
 from pbnf_jax.compilation.stage import stage_for
 from pbnf_jax.equilibrium.modes import CENTER, eigenvalues
 from pbnf_jax.normalization.accuracy import SURE, noise_of
+from pbnf_jax.normalization.ordering import weyl_polynomials
 from pbnf_jax.normalization.terms import effort, part_sizes, terms, unfold
 from pbnf_jax.normalization.transform import Transform, action_unit
 from pbnf_jax.polynomial.monomials import rank
@@ -87,15 +88,16 @@ class Operator:
     @classmethod
     def diagonal_of(cls, transform: Transform) -> "Operator":
         """The terms that every form has. Nothing about the form need be known."""
-        return cls._of(transform, False)
+        return cls.among(transform, False)
 
     @classmethod
     def of(cls, transform: Transform, what: str) -> "Operator":
         """All terms of one form, whose values must be known."""
-        return cls._of(transform, known(transform.derive(operator_terms), what) != 0)
+        return cls.among(transform, known(transform.derive(operator_terms), what) != 0)
 
     @classmethod
-    def _of(cls, transform: Transform, present: Any) -> "Operator":
+    def among(cls, transform: Transform, present: Any) -> "Operator":
+        """The diagonal terms, and the others that a mask over `monomials` marks."""
         d, values = transform.frequencies.shape[-1], transform.derive(operator_terms)
         rows, degrees, diagonal = monomials(d, transform.order)
         chosen = np.flatnonzero((diagonal | present) & (degrees > 0))
@@ -106,10 +108,26 @@ class Operator:
     def vectors(self) -> np.ndarray:
         return np.subtract(*np.split(self.powers, 2, axis=1))
 
+    def without_saddle(self) -> "Operator":
+        """The operator on the other modes, as a polynomial in the first one's action over ħ.
+
+        The powers of that action are a new leading axis of the values.
+        """
+        if self.vectors[:, 0].any():
+            raise PbnfError("The saddle's action must be conserved. Drop its resonances.")
+        # In the saddle, n + ½ is i times the action.
+        table = weyl_polynomials(self.degrees.max() // 2)[self.powers[:, 0]]
+        values = (table * 1j ** np.arange(table.shape[1])[None]).T * self.values[None]
+        others = np.delete(self.powers, [0, self.powers.shape[1] // 2], axis=1)
+        return Operator(values, others, self.degrees)
+
     def sizes(self, degree: int) -> "Operator":
         """The absolute values of the terms of an even degree, and of the odd ones beside it."""
         chosen = np.abs(self.degrees - degree) <= 1 if degree > 2 else self.degrees == 2
-        return Operator(abs(self.values[..., chosen]), self.powers[chosen], self.degrees[chosen])
+        return dataclasses.replace(self, values=abs(self.values)).only(chosen)
+
+    def only(self, chosen: np.ndarray) -> "Operator":
+        return Operator(self.values[..., chosen], self.powers[chosen], self.degrees[chosen])
 
     def elements(self, states: np.ndarray, vector: Any = 0) -> Any:
         """⟨n + vector| K |n⟩ for each state n, after the leading axes of the values."""
@@ -126,7 +144,7 @@ class Operator:
         entries, places = [self.elements(states)], np.full((count, size, size), -1)
         places[:, np.arange(size), np.arange(size)] = np.arange(len(states)).reshape(count, size)
         numbers = {tuple(n): k for k, n in enumerate(states.tolist())} if size > 1 else {}
-        for vector in self._resonances() if size > 1 else ():
+        for vector in self.resonances() if size > 1 else ():
             sources = np.flatnonzero((states + vector >= 0).all(axis=1))
             targets = np.array(
                 [numbers[tuple(n)] for n in (states[sources] + vector).tolist()], int
@@ -141,7 +159,7 @@ class Operator:
 
     def blocks(self, states: np.ndarray) -> Iterator[np.ndarray]:
         """These states and all that they mix with, as arrays of blocks that have one size."""
-        vectors = self._resonances()
+        vectors = self.resonances()
         vectors = (
             np.unique(np.concatenate([vectors, -vectors]), axis=0) if len(vectors) else vectors
         )
@@ -153,17 +171,19 @@ class Operator:
         seen, by_size = set[tuple[int, ...]](), collections.defaultdict(list)
         for state in map(tuple, states[mixed].tolist()):
             if state not in seen:
-                block = _closure(state, vectors)
+                block = closure(state, vectors)
                 seen.update(block)
                 by_size[len(block)].append(block)
         yield from map(np.array, by_size.values())
 
-    def _resonances(self) -> np.ndarray:
+    def resonances(self) -> np.ndarray:
+        """The different vectors a − b that are not zero."""
         vectors = self.vectors[self.vectors.any(axis=1)]
         return np.unique(vectors, axis=0) if len(vectors) else vectors
 
 
-def _closure(state: tuple[int, ...], vectors: np.ndarray) -> list[tuple[int, ...]]:
+def closure(state: tuple[int, ...], vectors: np.ndarray) -> list[tuple[int, ...]]:
+    """The states that these vectors reach from one, in falling order."""
     block, members = [state], {state}
     for member in block:
         reached = vectors + np.array(member)[None]

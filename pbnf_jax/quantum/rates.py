@@ -15,7 +15,6 @@ import numpy as np
 
 from pbnf_jax.checks.status import AccuracyWarning, PbnfError, array_module, known
 from pbnf_jax.equilibrium.modes import CENTER, SADDLE
-from pbnf_jax.normalization.ordering import weyl_polynomials
 from pbnf_jax.normalization.transform import Transform
 from pbnf_jax.quantum.ladder import MOST_STATES, Ladder, climb
 from pbnf_jax.quantum.operator import Operator
@@ -97,14 +96,8 @@ class Barrier:
                 f"{what} needs one saddle, and otherwise only centres of positive frequency. See "
                 "the form's kinds and frequencies, and start from a saddle of index one."
             )
-        operator, d = Operator.of(transform, what), len(kinds)
-        if operator.vectors[:, 0].any():
-            raise PbnfError(f"{what} needs the saddle's action conserved. Drop its resonances.")
-        # In the saddle, n + ½ = i t.
-        table = weyl_polynomials(self._order // 2)[operator.powers[:, 0]]
-        values = (table * 1j ** np.arange(table.shape[1])[None]).T * operator.values[None]
-        self._bath = Operator(values, np.delete(operator.powers, [0, d], 1), operator.degrees)
-        self._known = dataclasses.replace(self._bath, values=known(values, what))
+        self._bath, d = Operator.of(transform, what).without_saddle(), len(kinds)
+        self._known = dataclasses.replace(self._bath, values=known(self._bath.values, what))
         self._width, self._free = rates[0] * quantum.hbar, np.ones(d - 1, bool)
         self._ground = self._thresholds(np.zeros((1, d - 1), int))[0]
 

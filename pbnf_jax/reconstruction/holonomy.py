@@ -61,7 +61,7 @@ def phases(system: ReducedSystem, orbit: Any, momentum: Any, period: Any) -> Pha
         raise PbnfError(f"period must be one positive number, not {period}.")
 
     def integrand(q: Array, eta: Array, xi: Array) -> Array:
-        locked = jax.grad(system.energy, 2)(q, system._rest_momentum(q, eta), eta)
+        locked = system._locked_velocity(q, eta)
         if rotations:
             return (locked * eta / jnp.linalg.norm(eta))[None]
         return jnp.stack([locked, xi - locked])

@@ -24,7 +24,8 @@ _NEAR = 1e-3
 _NEARLY_SINGULAR = (
     "The shape is nearly singular: the bodies are close to collinear or to the axis, or some are "
     "far lighter than the rest. Results can lose six digits or more. For a very light body, use "
-    "the restricted problem, or the planar one with that body second."
+    "the restricted problem, or the planar one with that body second. Near a line, use "
+    "systems.linear_n_body."
 )
 
 
@@ -56,7 +57,8 @@ def relative_equilibrium(
         system: any `ReducedSystem`.
         momentum: selects the coadjoint orbit. At zero, z has no orbit coordinates. A traced
             momentum is taken to be generic, since it cannot set the length of z.
-        shape_guess: the shape q, or positions in space with axes (body, component).
+        shape_guess: the shape q, or positions in space with axes (body, component). A
+            `Molecule` needs none.
 
     Examples:
         >>> import pbnf_jax as pb
@@ -70,8 +72,11 @@ def relative_equilibrium(
         label, mu = as_real(momentum, "momentum"), symmetry._as_momentum(momentum)
     if is_concrete(mu) and not np.isfinite(mu).all():
         raise PbnfError(f"momentum must be finite, but is {momentum}.", Status.NOT_FINITE)
-    chart = symmetry._chart_of(symmetry._orbit_dimension(mu))
-    shape, pairs = _as_shape(system, as_real(shape_guess, "shape_guess")), len(chart.start) // 2
+    chart, given = system._chart_at(mu), as_real(shape_guess, "shape_guess")
+    shape = (
+        _as_shape(system, given) if given.size else as_real(system._default_shape(), "The shape")
+    )
+    pairs = len(chart.start) // 2
 
     def hamiltonian(z: Array, momentum: Any) -> Array:
         _require_length(system, shape.size, pairs)
@@ -143,5 +148,5 @@ def _explain(
         return f"The search heads for a shape where the reduction is singular. {singular.message}"
     return (
         "The search for a relative equilibrium did not converge. Start from a closer shape, and "
-        "check that one exists at this momentum and is not collinear or on the axis."
+        "check that one exists at this momentum. For a collinear one, use systems.linear_n_body."
     )

@@ -12,6 +12,7 @@ from pbnf_jax.checks.inputs import as_function, as_phase_point, as_real, as_vect
 from pbnf_jax.checks.status import PbnfError, Status
 from pbnf_jax.recording.program import checked_indices
 from pbnf_jax.reduction.compiled import compiled
+from pbnf_jax.reduction.groups.chart import Chart
 from pbnf_jax.reduction.groups.group import LieGroup
 from pbnf_jax.reduction.implicit import implicit_root
 
@@ -110,6 +111,20 @@ class ReducedSystem:
             f"The system's functions fail on a shape q of length {n}: {failure}. Check the length "
             "of z, or of the guess."
         ) from failure
+
+    def _chart_at(self, mu: Array) -> Chart:
+        return self.symmetry._chart_of(self.symmetry._orbit_dimension(mu))
+
+    def _default_shape(self) -> np.ndarray:
+        """Where to search if the user gives no guess."""
+        return np.zeros(0)
+
+    def _require_order(self, order: int) -> None:
+        """Refuse an order to which the system is not known."""
+
+    def _locked_velocity(self, q: Array, eta: Array) -> Array:
+        """The ξ of a rigid motion with this momentum."""
+        return jax.grad(self.energy, 2)(q, self._rest_momentum(q, eta), eta)
 
     def _status(self, q: Array, tolerance: float = 0.0) -> Array:
         """Why the reduction is singular within a relative distance of this shape, or OK."""

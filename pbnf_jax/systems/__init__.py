@@ -1,6 +1,6 @@
 """Ready-made systems and pair potentials."""
 
-from pbnf_jax.systems.bodies import n_body, planar_three_body, three_body
+from pbnf_jax.systems.bodies import linear_n_body, n_body, planar_three_body, three_body
 from pbnf_jax.systems.hydrogen_cyanide import hcn
 from pbnf_jax.systems.pendulums import double_spherical_pendulum, spherical_pendulum
 from pbnf_jax.systems.potentials import lennard_jones, morse, newtonian
@@ -16,6 +16,7 @@ __all__ = [
     "hcn",
     "lagrange_point",
     "lennard_jones",
+    "linear_n_body",
     "morse",
     "n_body",
     "newtonian",

@@ -8,6 +8,7 @@ from jax import Array
 from pbnf_jax.checks.inputs import as_vector
 from pbnf_jax.checks.status import PbnfError
 from pbnf_jax.reduction.mechanical import MechanicalSystem
+from pbnf_jax.systems.chain import Chain
 from pbnf_jax.systems.cluster import Cluster
 from pbnf_jax.systems.parameters import as_positive
 
@@ -64,7 +65,30 @@ def n_body(masses: Any, potential: Callable[[Array], Any]) -> MechanicalSystem:
     if count < 3:
         raise PbnfError(
             f"n_body needs at least three masses, not {count}. Two bodies are always collinear: "
-            "reduce their planar motion with MechanicalSystem and SO2."
+            "use linear_n_body."
         )
     masses = as_positive(masses, "masses", count, mass=True)
     return Cluster(masses, potential, (2, 0, 1, *range(3, count)))
+
+
+def linear_n_body(masses: Any, potential: Callable[[Array], Any]) -> MechanicalSystem:
+    """Two or more bodies in space, at and near collinear shapes.
+
+    The shape is the length of the mass-weighted Jacobi vector from body 1 to body 2, which is the
+    body's z axis, and then all three components of each further one. The line turns about x. There
+    are no orbit coordinates, so ``z = (q, p)`` has 3N − 5 pairs at any momentum.
+
+    Args:
+        masses: one for each body.
+        potential: a function of the distances ``(r12, r13, …, r1N, r23, …)``.
+
+    Examples:
+        >>> import pbnf_jax as pb
+        >>> pair = pb.systems.linear_n_body([2, 2], pb.systems.newtonian([2, 2]))
+        >>> print(pb.relative_equilibrium(pair, 2, [1.2]).z.round(12))
+        [1. 0.]
+    """
+    count = as_vector(masses, "masses").size
+    if count < 2:
+        raise PbnfError(f"linear_n_body needs at least two masses, not {count}.")
+    return Chain(as_positive(masses, "masses", count, mass=True), potential, range(count))

@@ -39,18 +39,12 @@ class Cluster(MechanicalSystem):
         planar: bool = False,
         weighted: bool = True,
     ) -> None:
-        if not callable(potential):
-            raise PbnfError("potential must be a function of the distances, such as morse().")
         self._components = 2 if planar else 3
         self._layout = len(order), self._components
         symmetry = SO2() if planar else SO3()
         shapes = self._components * (len(order) - 1) - symmetry.dimension
-        self._to_vectors, self._to_bodies, self._to_pairs, mass = _jacobi(masses, order, weighted)
-
-        def shape_potential(q: Array) -> Array:
-            separations = self._to_pairs @ self._vectors(q)
-            return potential(jnp.sqrt(jnp.sum(separations * separations, axis=1)))
-
+        self._to_vectors, self._to_bodies, to_pairs, mass = jacobi(masses, order, weighted)
+        shape_potential = of_distances(potential, to_pairs, self._vectors)
         super().__init__(
             lambda q: self._to_bodies @ self._vectors(q),
             shape_potential,
@@ -95,7 +89,21 @@ class Cluster(MechanicalSystem):
         return jnp.concatenate([jnp.stack([first[0], r2, phi]), body[2:].ravel()]), frame
 
 
-def _jacobi(masses: Array, order: Sequence[int], weighted: bool) -> tuple[Any, Any, Any, Any]:
+def of_distances(
+    potential: Callable[[Array], Any], to_pairs: Any, vectors: Callable[[Array], Array]
+) -> Callable[[Array], Any]:
+    """A potential of the distances as one of the shape, which gives the Jacobi vectors."""
+    if not callable(potential):
+        raise PbnfError("potential must be a function of the distances, such as morse().")
+
+    def shape_potential(q: Array) -> Any:
+        separations = to_pairs @ vectors(q)
+        return potential(jnp.sqrt(jnp.sum(separations * separations, axis=1)))
+
+    return shape_potential
+
+
+def jacobi(masses: Array, order: Sequence[int], weighted: bool) -> tuple[Any, Any, Any, Any]:
     """The matrices from bodies to vectors, back, and from vectors to pairs; the vectors' mass."""
     # NumPy computes with known masses and compiles nothing.
     xp: Any = np if is_concrete(masses) else jnp

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.reduction.mechanical import MechanicalSystem
+from pbnf_jax.systems.chain import Chain
 from pbnf_jax.systems.cluster import Cluster
 from pbnf_jax.systems.parameters import as_positive
 
@@ -44,15 +45,17 @@ _POLYNOMIAL = {
 }  # fmt: skip
 
 
-def hcn(masses: Any = (1.007825, 12.0, 14.003074)) -> MechanicalSystem:
+def hcn(masses: Any = (1.007825, 12.0, 14.003074), *, linear: bool = False) -> MechanicalSystem:
     """The molecule HCN and its isomer CNH, in atomic units.
 
     The shape is the unweighted Jacobi coordinates ``(r, R, γ)``: the CN distance, the distance of
-    H from the centre of mass of CN, and the angle between the two, which is zero for HCN. The two
-    minima are collinear, so the reduction is singular there. The saddle between them is bent.
+    H from the centre of mass of CN, and the angle between the two, which is zero for HCN. The
+    saddle between the two isomers is bent.
 
     Args:
         masses: those of H, C and N, in atomic mass units.
+        linear: set this for the isomers themselves, which are collinear. The shape is then r and
+            the three components of R, in the frame of `linear_n_body`.
 
     Examples:
         >>> import pbnf_jax as pb
@@ -60,7 +63,7 @@ def hcn(masses: Any = (1.007825, 12.0, 14.003074)) -> MechanicalSystem:
         -0.44402
     """
     masses = as_positive(masses, "masses", 3, mass=True) * _ELECTRON_MASSES_PER_AMU
-    return Cluster(masses, _surface, order=(2, 1, 0), weighted=False)
+    return (Chain if linear else Cluster)(masses, _surface, order=(2, 1, 0), weighted=False)
 
 
 def _surface(distances: Array) -> Array:

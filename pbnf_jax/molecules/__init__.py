@@ -1,0 +1,1 @@
+"""Molecules from Cartesian potentials and force fields, and their spectroscopic constants."""
