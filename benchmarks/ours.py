@@ -6,6 +6,7 @@ import math
 import time
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -120,6 +121,91 @@ def quantum(freedom: int, order: int) -> Figures:
     ]
     rounds = [[timed(lambda f=f: done(f()), 0.3)[1] for f in calls] for _ in range(3)]
     return dict(zip(("classical", "quantum"), np.median(rounds, axis=0), strict=True))
+
+
+def write_formaldehyde(path: str) -> Figures:
+    """A model with formaldehyde's shape and masses, as an .fchk file and as arrays beside it."""
+    from tests.molecules.models import distances, fchk_text, force_constants
+
+    shape = np.array([[0, 0, 1.3], [0, 0, -1.0], [0, 1.78, -2.1], [0, -1.78, -2.1]])
+    rest, depths = np.asarray(distances(shape)), np.array([0.33, 0.035, 0.035, 0.14, 0.14, 0.012])
+
+    def potential(x: jax.Array) -> jax.Array:
+        volume = jnp.cross(x[2] - x[1], x[3] - x[1]) @ (x[0] - x[1])
+        return depths @ (1 - jnp.exp(rest - distances(x))) ** 2 + 4e-4 * volume**2
+
+    masses = np.array([15.9949146, 12.0, 1.00782504, 1.00782504])
+    field = masses, shape, *force_constants(potential, shape)
+    Path(path).write_text(fchk_text(*field), "utf-8")
+    # A file lacks the constants with four different indices, so both sides go without them.
+    roots = np.repeat(masses, 3) ** 0.5
+    modes = np.linalg.eigh(field[2] / np.outer(roots, roots))[1][:, 6:]
+    inner = np.einsum("abcd,ai,bj,ck,dl", field[4], *[modes / roots[:, None]] * 4, optimize=True)
+    inner *= np.reshape([len(set(index)) < 4 for index in np.ndindex(inner.shape)], inner.shape)
+    quartic = np.einsum("ijkl,ai,bj,ck,dl", inner, *[modes * roots[:, None]] * 4, optimize=True)
+    np.savez(path + ".npz", *field[:4], quartic)
+    return {}
+
+
+def _fundamentals(values: Any) -> Figures:
+    return {"powers": np.eye(len(values), dtype=int).tolist(), "values": np.array(values).tolist()}
+
+
+def vibrations(path: str, order: int, warm: bool) -> Figures:
+    def work() -> Any:
+        if order == 4:
+            return pb.vibrations(pb.read_fchk(path), order, ()).fundamentals
+        molecule = pb.Molecule.from_force_constants(*np.load(path + ".npz").values())
+        return pb.vibrations(molecule, order, ()).fundamentals
+
+    _, later, values = timed(work) if warm else (0, 0, work())
+    return {"later": later} | _fundamentals(values)
+
+
+def without_rotation(path: str, order: int) -> Figures:
+    """The fundamentals with no Coriolis or Watson term."""
+    potential = pb.Molecule.from_force_constants(*np.load(path + ".npz").values()).potential
+    form = pb.quantum_normal_form(
+        lambda z: z[6:] @ z[6:] / 2 + potential(z[:6]), np.zeros(12), order
+    )
+    levels = np.array([form.level(state) for state in np.eye(7, 6, -1, int)])
+    return _fundamentals((levels[1:] - levels[0]) * 219474.6313632)
+
+
+def twelve_atoms() -> Figures:
+    """A dense quartic force field of Morse pairs, at a geometry with no symmetry."""
+    rng = np.random.default_rng(0)
+    geometry = 2.6 * np.indices((3, 2, 2)).reshape(3, 12).T + rng.uniform(-0.3, 0.3, (12, 3))
+    tensors = [np.zeros((12, 3) * degree) for degree in (2, 3, 4)]
+    for pair in itertools.combinations(range(12), 2):
+        ends = geometry[list(pair)]
+        rest = np.linalg.norm(ends[0] - ends[1])
+
+        def bond(x: jax.Array, rest: float) -> jax.Array:
+            return 6 / rest**4 * (1 - jnp.exp(rest - jnp.linalg.norm(x[:3] - x[3:]))) ** 2
+
+        series = pb.taylor(bond, ends.ravel(), 4, (rest,))
+        for degree, tensor in enumerate(tensors, 2):
+            places = np.ix_(*[pair, range(3)] * degree)
+            tensor[places] += np.reshape(series.tensor(degree), (2, 3) * degree)
+    start = time.perf_counter()
+    molecule = pb.Molecule.from_force_constants(rng.uniform(1, 16, 12), geometry, *tensors)
+    result = pb.vibrations(molecule)
+    done(result.fundamentals)
+    return {"first": time.perf_counter() - start, "resonances": len(result.resonances)}
+
+
+def halos(low: float, high: float, warm: bool, energies: list[float]) -> Figures:
+    """The family between two energies, and its periods at others."""
+
+    def work() -> pb.OrbitFamily:
+        form = pb.normal_form(restricted, L1, 6, (EARTH_MOON,), [(0, 1, -1)])
+        halo = pb.periodic_orbits(form, restricted, low, (EARTH_MOON,))[-1]
+        return halo.continuation(high, progress=False)
+
+    _, later, family = timed(work) if warm else (0, 0, work())
+    periods = [float(family.at(energy)[0].period) for energy in energies]
+    return {"later": later, "count": len(family), "periods": periods}
 
 
 def nested_jacfwd(z: list[float]) -> Figures:

@@ -84,6 +84,46 @@ def quartic() -> Figures:
     }
 
 
+def halos(warm: bool) -> Figures:
+    from hiten import System
+    from hiten.algorithms.continuation.options import OrbitContinuationOptions
+
+    def work() -> Any:
+        point = System.from_mu(EARTH_MOON).get_libration_point(1)
+        seed = point.create_orbit("halo", amplitude_z=0.2, zenith="northern")
+        seed.correct()
+        height = seed.initial_state[2]
+        options = OrbitContinuationOptions(
+            target=([height], [height + 1]), step=((0.0025,),), max_members=50
+        )
+        return seed.generate(options).family
+
+    _, later, family = timed(work) if warm else (0, 0, work())
+    x, y, z, *velocity = np.array([orbit.initial_state for orbit in family]).T
+    pull = sum(
+        mass / np.sqrt((x - place) ** 2 + y**2 + z**2)
+        for mass, place in ((1 - EARTH_MOON, -EARTH_MOON), (EARTH_MOON, 1 - EARTH_MOON))
+    )
+    energies = (np.square(velocity).sum(axis=0) - x**2 - y**2) / 2 - pull
+    return {"later": later, "energies": energies.tolist(), "periods": [o.period for o in family]}
+
+
+def psience(path: str, order: int, warm: bool, rotation: bool = True) -> Figures:
+    from Psience.VPT2 import VPTRunner
+
+    options = (
+        {} if rotation else {"include_coriolis_coupling": False, "include_pseudopotential": False}
+    )
+
+    def work() -> Any:
+        runner, _ = VPTRunner.construct(path, 1, order=order - 2, logger=False, **options)
+        energies = runner.get_wavefunctions().energies
+        return np.sort(energies[1:] - energies[0]) * 219474.6313632
+
+    _, later, values = timed(work) if warm else (0, 0, work())
+    return {"later": later, "powers": np.eye(6, dtype=int).tolist(), "values": values.tolist()}
+
+
 def gtpsa(order: int, warm: bool) -> Figures:
     from gtpsa import Algebra, normal_form
 

@@ -179,8 +179,41 @@ def quantum() -> None:
         row(*case, a["classical"], a["quantum"], a["quantum"] / a["classical"], a["gigabytes"])
 
 
+def molecules() -> None:
+    install("mccoygroup-psience==1.6.0")
+    header("Work", "Peer", "Peer (s)", "Ours (s)", "Ratio", "Difference")
+    with tempfile.TemporaryDirectory() as folder:
+        ours("write_formaldehyde", path := f"{folder}/formaldehyde.fchk")
+        for order in (4, 6):
+            a, b = ours("vibrations", path, order, False), peer("psience", path, order, False)
+            compare(f"VPT{order - 2}, whole process", "Psience", b["process"], a["process"], "")
+            a, b = ours("vibrations", path, order, True), peer("psience", path, order, True)
+            pair = a, b
+            if order == 6:  # With its Coriolis and Watson terms, the peer's VPT4 is another series.
+                pair = ours("without_rotation", path, 6), peer("psience", path, 6, False, False)
+            difference = disagreement(*pair, 1e-5)
+            compare(f"VPT{order - 2}, later calls", "Psience", b["later"], a["later"], difference)
+    a = ours("twelve_atoms")
+    print(f"\n12 atoms: {a['first']:.3g} s, {a['gigabytes']:.2g} GB, {a['resonances']} resonances")
+
+
+def halos() -> None:
+    install("hiten==0.5.4")
+    header("Work", "Peer", "Peer (s)", "Ours (s)", "Ratio", "Difference")
+    b = peer("halos", False)
+    low, *inner, high = b["energies"]
+    a = ours("halos", low, high, False, [])
+    work = f"{len(b['energies'])} halo orbits, against our {a['count']}"
+    compare(f"{work}, whole process", "hiten", b["process"], a["process"], "")
+    a, b = ours("halos", low, high, True, inner), peer("halos", True)
+    worst = max(abs(x / y - 1) for x, y in zip(a["periods"], b["periods"][1:-1], strict=True))
+    if not worst < 1e-7:
+        sys.exit(f"The periods differ by {worst:.1e}.")
+    compare("The same, later calls", "hiten", b["later"], a["later"], worst)
+
+
 if __name__ == "__main__":
-    every = waits, peers, hiten, orders, sweep, gradient, quantum
+    every = waits, peers, hiten, orders, sweep, gradient, quantum, molecules, halos
     suites = {suite.__name__: suite for suite in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(suites))

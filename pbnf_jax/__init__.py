@@ -22,6 +22,9 @@ from pbnf_jax.molecules.molecule import Molecule
 from pbnf_jax.molecules.vibrations import Vibrations, vibrations
 from pbnf_jax.normalization.form import NormalForm, normal_form
 from pbnf_jax.normalization.report import SmallDivisorWarning
+from pbnf_jax.orbits.family import OrbitFamily
+from pbnf_jax.orbits.find import periodic_orbits
+from pbnf_jax.orbits.orbit import PeriodicOrbit
 from pbnf_jax.polynomial.polynomial import Polynomial
 from pbnf_jax.quantum.form import QuantumNormalForm, quantum_normal_form
 from pbnf_jax.quantum.levels import Levels
@@ -57,7 +60,9 @@ __all__ = [
     "MechanicalSystem",
     "Molecule",
     "NormalForm",
+    "OrbitFamily",
     "PbnfError",
+    "PeriodicOrbit",
     "Phases",
     "Polynomial",
     "Product",
@@ -81,6 +86,7 @@ __all__ = [
     "from_sympy",
     "load",
     "normal_form",
+    "periodic_orbits",
     "phases",
     "plot",
     "quantum_normal_form",

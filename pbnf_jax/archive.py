@@ -37,6 +37,12 @@ class Contents(dict[str, np.ndarray]):
             if self[name].shape != shape:
                 raise self.damaged(f"{name!r} has shape {self[name].shape} in place of {shape}")
 
+    def require_values(self, **valid: Any) -> None:
+        """Each keyword is an array's name, with whether its entries are possible."""
+        for name, holds in valid.items():
+            if not np.all(holds):
+                raise self.damaged(f"{name!r} holds a value that is impossible there")
+
     def require_types(self, kinds: Mapping[str, str]) -> None:
         """Check NumPy's letter for the type of each array. Floats must have all their digits."""
         for name, kind in kinds.items():

@@ -11,12 +11,13 @@ from pbnf_jax.families.branch import Branch, read_branch
 from pbnf_jax.molecules.vibrations import Vibrations, read_vibrations
 from pbnf_jax.normalization.form import NormalForm
 from pbnf_jax.normalization.transform import Transform
+from pbnf_jax.orbits.family import OrbitFamily, read_family
 from pbnf_jax.quantum.form import QuantumNormalForm
 
 
 def load(
     path: archive.FilePath,
-) -> NormalForm | QuantumNormalForm | CenterManifold | Branch | Vibrations:
+) -> NormalForm | QuantumNormalForm | CenterManifold | Branch | OrbitFamily | Vibrations:
     """Read what a result's ``save`` wrote. The Hamiltonian is not needed.
 
     Examples:
@@ -33,6 +34,8 @@ def load(
     kind = str(contents["kind"])
     if kind == "branch":
         return read_branch(contents)
+    if kind == "orbit-family":
+        return read_family(contents)
     if kind == "vibrations":
         return read_vibrations(contents)
     for result in (NormalForm, QuantumNormalForm, CenterManifold):

@@ -15,23 +15,28 @@ from pbnf_jax.checks.status import PbnfError
 from pbnf_jax.families.branch import Branch
 from pbnf_jax.normalization.display import product_name
 from pbnf_jax.normalization.form import NormalForm
+from pbnf_jax.orbits.family import OrbitFamily
 from pbnf_jax.polynomial.monomials import exponents
 from pbnf_jax.quantum.form import QuantumNormalForm
 from pbnf_jax.reconstruction.trajectory import Trajectory
 
-__all__ = ["branch", "coefficients", "errors", "frequencies", "orbit"]
+__all__ = ["branch", "coefficients", "errors", "family", "frequencies", "orbit"]
 
 _COLORS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
 _STABILITY = {
     "definite": {"color": "#0072B2", "linestyle": "-", "label": "stable (definite energy)"},
     "elliptic": {"color": "#009E73", "linestyle": "-.", "label": "linearly stable"},
+    "stable": {"color": "#009E73", "linestyle": "-.", "label": "linearly stable"},
     "unstable": {"color": "#D55E00", "linestyle": "--", "label": "unstable"},
 }
 _MARKERS = {"fold": "o", "zero-eigenvalue": "s", "hamiltonian-hopf": "D", "resonance": "|"}
+_MARKERS |= {"branch-point": "s", "period-doubling": "^"}
 
 
-def branch(branch: Branch, component: int | None = None, ax: Any = None) -> Any:
+def branch(branch: Branch | OrbitFamily, component: int | None = None, ax: Any = None) -> Any:
     """A branch's energy, or one component of z, with its stability and its events.
+
+    For a family of orbits, the period takes the energy's place.
 
     Examples:
         >>> import pbnf_jax as pb
@@ -42,7 +47,8 @@ def branch(branch: Branch, component: int | None = None, ax: Any = None) -> Any:
         'z[0]'
     """
     ax, x, stability = _axes(ax), branch.parameters, branch.stability
-    y = branch.energy if component is None else branch.z[:, component]
+    quantity = "period" if isinstance(branch, OrbitFamily) else "energy"
+    y = getattr(branch, quantity) if component is None else branch.z[:, component]
     # A segment has the stability of its first point.
     for name, style in _STABILITY.items():
         drawn = stability == name
@@ -59,7 +65,7 @@ def branch(branch: Branch, component: int | None = None, ax: Any = None) -> Any:
                 heights.append(between if component is None else event.z[component])
             places = [event.parameter for event in events]
             ax.plot(places, heights, marker, color="black", markerfacecolor="white", label=kind)
-    return _finish(ax, "parameter", "energy" if component is None else f"z[{component}]")
+    return _finish(ax, "parameter", quantity if component is None else f"z[{component}]")
 
 
 def frequencies(branch: Branch, ax: Any = None) -> Any:
@@ -123,6 +129,33 @@ def orbit(trajectory: Trajectory, ax: Any = None) -> Any:
     return _finish(ax, "x", "y")
 
 
+def family(
+    family: OrbitFamily, components: Sequence[int] | None = None, count: int = 25, ax: Any = None
+) -> Any:
+    """Up to ``count`` orbits of a family in two or three components of z, coloured by parameter.
+
+    By default they are the first coordinates q, or with one degree of freedom, q and p.
+    """
+    n, matplotlib = family.z.shape[1], import_extra("matplotlib", "plot")
+    components = list(range(np.clip(n // 2, 2, 3)) if components is None else components)
+    if len(components) not in (2, 3) or not set(components) <= set(range(n)):
+        raise PbnfError(f"components must be two or three indices below {n}, not {components}.")
+    ax = _axes(ax, projection="3d" if len(components) == 3 else None)
+    norm = matplotlib.colors.Normalize(family.parameters.min(), family.parameters.max())
+    colors = matplotlib.cm.ScalarMappable(norm, "viridis")
+    # Equal distances between the orbits, since the steps crowd at events.
+    paths = family.paths[..., components[: 3 if ax.name == "3d" else 2]]
+    steps = np.abs(np.diff(paths, axis=0) / (np.ptp(paths, axis=(0, 1)) + 1e-300)).max(axis=(1, 2))
+    way = np.append(0, np.cumsum(steps))
+    for k in np.unique(np.abs(way[:, None] - np.linspace(0, way[-1], count)).argmin(axis=0)):
+        closed = np.vstack([paths[k], paths[k][:1]])
+        ax.plot(*closed.T, color=colors.to_rgba(family.parameters[k]), linewidth=0.8)
+    if ax.name == "3d":
+        ax.set_zlabel(f"z[{components[2]}]")
+    ax.figure.colorbar(colors, ax=ax, label="parameter", shrink=0.7, pad=0.1)
+    return _finish(ax, f"z[{components[0]}]", f"z[{components[1]}]")
+
+
 def _axes(ax: Any, **options: Any) -> Any:
     if ax is None:
         figure = import_extra("matplotlib.pyplot", "plot").figure(layout="constrained")
@@ -136,9 +169,11 @@ def _styles() -> Iterator[dict[str, str]]:
 
 
 def _finish(ax: Any, x: str, y: str) -> Any:
-    """Label the axes, and list each label once however many plots share them."""
+    """Label the axes, and above them, where it hides no curve, list each label once."""
     ax.set(xlabel=x, ylabel=y)
     handles, labels = ax.get_legend_handles_labels()
     if entries := dict(zip(labels, handles, strict=True)):
-        ax.legend(entries.values(), entries, fontsize="small", ncols=1 + len(entries) // 9)
+        place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.04), "frameon": False}
+        columns = min(len(entries), 3 if max(map(len, entries)) > 16 else 4)
+        ax.legend(entries.values(), entries, fontsize="small", ncols=columns, **place)
     return ax

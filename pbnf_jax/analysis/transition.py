@@ -18,6 +18,7 @@ from jax import Array
 from numpy.polynomial import polynomial
 
 from pbnf_jax.analysis.rays import along_rays, on_sphere
+from pbnf_jax.checks.inputs import as_count
 from pbnf_jax.checks.status import PbnfError
 from pbnf_jax.normalization.form import NormalForm
 from pbnf_jax.normalization.result import known_transform
@@ -103,7 +104,7 @@ class TransitionState:
         """Points on the half that is crossed forwards, towards growing q - p, or backwards."""
         n = self.form.z.size - 2
         # Dropping two components of a sphere leaves a uniform ball, as the flux measure is.
-        centers = on_sphere(np.random.default_rng(seed), _as_count(count), n + 2)[:, :n]
+        centers = on_sphere(np.random.default_rng(seed), as_count(count), n + 2)[:, :n]
         height = np.sqrt(1 - (centers**2).sum(axis=1))
         directions = self._directions(centers, height if forward else -height)
         return self.form.from_normal(directions * self._reach(directions)[:, None])
@@ -113,7 +114,7 @@ class TransitionState:
         return self.energy - float(self.form.energy)
 
     def _displaced(self, count: int, seed: int, axis: int, distance: float) -> Array:
-        sphere = on_sphere(np.random.default_rng(seed), _as_count(count), self.form.z.size - 2)
+        sphere = on_sphere(np.random.default_rng(seed), as_count(count), self.form.z.size - 2)
         directions = self._directions(sphere, 0)
         w = directions * self._reach(directions)[:, None]
         w[:, axis] = distance
@@ -171,9 +172,3 @@ def _simplex_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
         shares = np.hstack([1 - rest, rest * np.tile(shares, (nodes, 1))])
         weights = np.outer(masses / masses.sum(), weights).ravel()
     return shares, weights
-
-
-def _as_count(count: int) -> int:
-    if not isinstance(count, int | np.integer) or count < 1:
-        raise PbnfError(f"count must be a positive integer, not {count!r}.")
-    return count

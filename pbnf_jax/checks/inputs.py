@@ -82,6 +82,12 @@ def as_order(order: Any, minimum: int) -> int:
     return value
 
 
+def as_count(count: Any, name: str = "count") -> int:
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise PbnfError(f"{name} must be a positive integer, not {count!r}.")
+    return int(count)
+
+
 def require_known_to(h: Any, order: int) -> None:
     """If h is a system's Hamiltonian, let the system refuse an order that it cannot give."""
     if check := getattr(getattr(h, "__self__", None), "_require_order", None):

@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     NON_POSITIVE_MASS = 9
     OFF_BRANCH = 10
     NOT_QUANTIZED = 11
+    NOT_CONSERVED = 12
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -92,6 +93,10 @@ _MESSAGES = {
     Status.NOT_QUANTIZED: (
         "No quantum state has this angular momentum. Give 0 for j = 0, and hbar * (j + 0.5) for "
         "a whole j above that."
+    ),
+    Status.NOT_CONSERVED: (
+        "The quantity given as conserved has no quadratic part at the equilibrium, or one that the "
+        "Hamiltonian's does not conserve. Check its signs, and that it is about the same origin."
     ),
 }
 

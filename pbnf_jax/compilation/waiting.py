@@ -5,6 +5,7 @@ import contextvars
 import logging
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 _PATIENCE = 4.0  # seconds
 _logger = logging.getLogger("pbnf_jax")
@@ -43,6 +44,13 @@ def announced(work: str | None) -> Iterator[None]:
     finally:
         timer.cancel()
         _current.reset(token)
+
+
+def counter(total: int | None, unit: str, shown: bool) -> Any:
+    """A progress bar, which appears once the work has taken three seconds."""
+    from tqdm import tqdm
+
+    return tqdm(total=total, unit=unit, delay=3, disable=not shown)
 
 
 @contextlib.contextmanager

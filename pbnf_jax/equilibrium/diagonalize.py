@@ -56,8 +56,12 @@ def diagonalize(hessian: Array) -> Spectrum:
     pivot = jnp.take_along_axis(u, _first_large(jnp.abs(jax.lax.stop_gradient(u)))[None], 0)
     gauge = jnp.abs(pivot) / pivot * (_squared_norms(v) / _squared_norms(u))[None] ** 0.25
     basis = scale[:, None] * jnp.concatenate([u * gauge, v / gauge], axis=1)
-    frequencies = jax.lax.select_n(kinds, values.real, values.real, -values.imag, values.imag)
-    return Spectrum(kinds, frequencies, basis, tolerance, status)
+    return Spectrum(kinds, signed_rates(kinds, values), basis, tolerance, status)
+
+
+def signed_rates(kinds: Array, values: Array) -> Array:
+    """The frequencies, from the eigenvalues."""
+    return jax.lax.select_n(kinds, values.real, values.real, -values.imag, values.imag)
 
 
 def real_matrix(spectrum: Spectrum) -> Array:

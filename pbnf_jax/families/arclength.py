@@ -1,12 +1,16 @@
 """Pseudo-arclength continuation with adaptive steps."""
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from pbnf_jax.checks.inputs import as_real
+from pbnf_jax.checks.status import PbnfError, is_concrete
 from pbnf_jax.families.arcs import MAX_TURN, MIN_STEP, is_joined, ratios
 from pbnf_jax.families.curve import Curve, Point
-from pbnf_jax.families.events import Event, Watch
+from pbnf_jax.families.events import Event
 from pbnf_jax.families.ruler import ruler
 
 REASONS = {
@@ -15,11 +19,10 @@ REASONS = {
     "chart-ended": "no step succeeds, because the chart ends or the function is singular",
     "max-steps": "it took max_steps steps",
 }
+TRACED = "continuation cannot run under jit, vmap or grad. Use sweep there."
 
 _EPS = np.finfo(float).eps
 _PARAMETER_STEP = 0.02  # the largest, as a share of the interval
-_MAX_CHANGE = 0.05  # of the rates in one step, as shares of the largest
-_MAX_GROWTH = 1.25  # of the largest rate
 _EVENT_STEP = 2e-3  # a step over a bifurcation is cut to this length
 _SINGULAR = 1e-4  # a step that cuts a curvature to this share of itself ends on a bifurcation
 
@@ -36,9 +39,57 @@ class Course(NamedTuple):
         """The parameter's natural size at this value."""
         return float(ruler(parameter, self.start, self.stop))
 
+    @classmethod
+    def checked(cls, start: Any, stop: Any, bounds: Any, max_steps: int) -> "Course":
+        """From the user's numbers."""
+        ends = as_real([start, stop], "start and stop")
+        limits = ends if bounds is None else as_real(bounds, "bounds")
+        if not is_concrete(ends, limits):
+            raise PbnfError(TRACED)
+        if ends.shape != (2,) or not np.isfinite(ends).all() or start == stop:
+            raise PbnfError(
+                f"start and stop must be two different numbers, not {start} and {stop}."
+            )
+        start, stop = np.asarray(ends).tolist()
+        if (
+            limits.shape != (2,)
+            or not np.asarray(limits).min() <= start <= np.asarray(limits).max()
+        ):
+            raise PbnfError(f"bounds must be two numbers that enclose start, not {bounds}.")
+        low, high = sorted(np.asarray(limits).tolist())
+        return cls(start, stop, (low, high), max_steps)
 
-def follow(first: Point, course: Course, watch: Watch) -> tuple[list[Point], list[Event], str]:
-    """The points from ``first`` on, the events among them, and the reason for stopping."""
+    def setting_out(self, curve: Curve, x: np.ndarray) -> Any:
+        """The first point, heading for ``stop``, or None if no single curve passes through x."""
+        jacobian = curve.evaluate(x)[2]
+        if np.linalg.matrix_rank(jacobian, rtol=1e-12) < len(jacobian):
+            return None
+        heading = np.linalg.svd(jacobian)[2][-1]
+        return curve.point(
+            x, heading * np.copysign(1, heading[-1] * (self.stop - self.start)), None
+        )
+
+
+class Watcher(Protocol):
+    """The tests for the events within a step."""
+
+    def is_eventful(self, a: Any, b: Any) -> bool:
+        """Whether the step must be a short one."""
+
+    def events(self, a: Any, b: Any, index: int) -> list[Event] | None:
+        """The events from a to b, in order, or None if the step is too long to resolve them."""
+
+
+def follow(
+    first: Point,
+    course: Course,
+    watch: Watcher,
+    arrived: Callable[[Point], str | None] = lambda point: None,
+) -> tuple[list[Any], list[Event], str]:
+    """The points from ``first`` on, the events among them, and the reason for stopping.
+
+    ``arrived`` is told of each new point, and may give a reason to stop there.
+    """
     points, events = [first], list[Event]()
     length = _EVENT_STEP
     while len(points) <= course.max_steps:
@@ -57,9 +108,9 @@ def follow(first: Point, course: Course, watch: Watch) -> tuple[list[Point], lis
                 return points, events, "chart-ended"
             continue
         events += found
-        if reason:
+        if reason := arrived(there) or reason:
             return [*points, there], events, reason
-        points.append(_remeasured(there, course))
+        points.append(there.curve.remeasured(there, course.span(there.y[-1])))
         length *= 1.5 * np.linalg.norm(there.tangent * there.curve.sizes / points[-1].curve.sizes)
     return points, events, "max-steps"
 
@@ -95,32 +146,14 @@ def _advance(
     return x if near else None, reason
 
 
-def _arrive(here: Point, x: np.ndarray, length: float, watch: Watch, last: bool) -> Point | None:
+def _arrive(here: Point, x: np.ndarray, length: float, watch: Watcher, last: bool) -> Point | None:
     """The point at x, or None if the step to it is too long to be trusted."""
-    there = here.curve.point(x, here.tangent, here.matrix)
+    there = here.curve.point(x, here.tangent, here)
     # On a bifurcation there is no tangent to go on with.
     if np.abs(ratios(here, there)).min() < _SINGULAR:
         if not last:
             return None
-        there = there._replace(tangent=here.tangent)
-    if length > _EVENT_STEP and (_rates_jump(here, there) or watch.bifurcates(here, there)):
+        there = dataclasses.replace(there, tangent=here.tangent)
+    if length > _EVENT_STEP and watch.is_eventful(here, there):
         return None
     return there if is_joined(here.curve, here, there) else None
-
-
-def _rates_jump(here: Point, there: Point) -> bool:
-    if not (here.regular and there.regular):
-        return False
-    rates = np.abs([here.eigenvalues, there.eigenvalues])
-    largest = rates.max(axis=1, keepdims=True)
-    grown = largest.max() > _MAX_GROWTH * largest.min()
-    return bool(grown or np.ptp(rates / largest, axis=0).max() > _MAX_CHANGE)
-
-
-def _remeasured(point: Point, course: Course) -> Point:
-    """The point in fresh sizes, if the parameter or the curvatures have outgrown the old ones."""
-    span = course.span(point.y[-1])
-    fitting = 0.25 < span / point.curve.sizes[-1] < 4 and np.abs(point.jacobian[:, :-1]).max() < 1e3
-    if fitting or not point.regular:
-        return point
-    return point.rescaled(Curve.through(point.curve.family, point.y, span))

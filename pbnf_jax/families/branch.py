@@ -8,19 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pbnf_jax import archive
-from pbnf_jax.checks.inputs import as_order, as_phase_point, as_real
+from pbnf_jax.checks.inputs import as_order, as_phase_point
 from pbnf_jax.checks.status import PbnfError, Status, is_concrete, raise_on_failure
 from pbnf_jax.compilation.waiting import announced
 from pbnf_jax.equilibrium.find import search
 from pbnf_jax.equilibrium.implicit import newton
 from pbnf_jax.equilibrium.modes import CENTER, KIND_NAMES
-from pbnf_jax.families.arclength import REASONS, Course, follow
+from pbnf_jax.families.arclength import REASONS, TRACED, Course, follow
 from pbnf_jax.families.columns import require_branch
-from pbnf_jax.families.curve import Curve, Point
-from pbnf_jax.families.events import Event, Watch
+from pbnf_jax.families.curve import Point
+from pbnf_jax.families.equilibria import Equilibria, EquilibriumPoint
+from pbnf_jax.families.events import Event, event_arrays, listing, read_events
 from pbnf_jax.families.family import Family, Parameters
 from pbnf_jax.families.sweep import normalize_points
 from pbnf_jax.families.switching import departures
+from pbnf_jax.families.watch import KINDS, Watch
 from pbnf_jax.normalization.form import NormalForm
 
 
@@ -91,33 +93,23 @@ def continuation(
         >>> branch.at(0.25).round(12).tolist()
         [[0.5, 0.0], [-0.5, 0.0]]
     """
-    z, ends = as_phase_point(z), as_real([start, stop], "start and stop")
-    limits = ends if bounds is None else as_real(bounds, "bounds")
+    z = as_phase_point(z)
     family = Parameters.from_user([0.0], 1).record(h, z, args)
-    if not is_concrete(family, z, ends, limits):
-        raise PbnfError("continuation cannot run under jit, vmap or grad. Use sweep there.")
-    if ends.shape != (2,) or not np.isfinite(ends).all() or start == stop:
-        raise PbnfError(f"start and stop must be two different numbers, not {start} and {stop}.")
-    start, stop = np.asarray(ends).tolist()
-    if limits.shape != (2,) or not np.asarray(limits).min() <= start <= np.asarray(limits).max():
-        raise PbnfError(f"bounds must be two numbers that enclose start, not {bounds}.")
-    low, high = sorted(np.asarray(limits).tolist())
+    if not is_concrete(family, z):
+        raise PbnfError(TRACED)
+    course = Course.checked(start, stop, bounds, max_steps)
+    start = course.start
 
     found = search(family.at(np.array([start])), z)
     raise_on_failure(found.status, lambda code: f"At the start: {code.message}")
-    course, y = Course(start, stop, (low, high), max_steps), np.append(found.z, start)
-    curve = Curve.through(family, y, course.span(start))
-    jacobian = curve.evaluate(y / curve.sizes)[2]
-    if np.linalg.matrix_rank(jacobian, rtol=1e-12) < z.size:
+    y = np.append(found.z, start)
+    curve = Equilibria.through(family, y, course.span(start))
+    if (first := course.setting_out(curve, y / curve.sizes)) is None:
         raise PbnfError(
             "No single branch passes through the start, where the Hessian has a zero eigenvalue. "
             "Start beside the bifurcation, or reduce the continuous symmetry first.",
             Status.ZERO_EIGENVALUE,
         )
-    heading = np.linalg.svd(jacobian)[2][-1]
-    first = curve.point(
-        y / curve.sizes, heading * np.copysign(1, heading[-1] * (stop - start)), None
-    )
     return _Job(family, course, Watch(z.size // 2, as_order(resonance_order, 0))).run(first)
 
 
@@ -146,7 +138,7 @@ class Branch:
     kinds: np.ndarray
     events: tuple[Event, ...]
     reason: str
-    _live: tuple[_Job, list[Point]] | None = None
+    _live: tuple[_Job, list[EquilibriumPoint]] | None = None
 
     @property
     def stability(self) -> np.ndarray:
@@ -200,13 +192,7 @@ class Branch:
     def save(self, path: archive.FilePath) -> None:
         """Write the branch to an ``.npz`` file, which `load` reads."""
         arrays = {name: getattr(self, name) for name in (*_COLUMNS, "reason")}
-        events, (_, n) = self.events, self.z.shape
-        for name, kind in (("kind", str), ("parameter", float), ("error", float), ("index", int)):
-            arrays[f"event_{name}"] = np.array([getattr(event, name) for event in events], kind)
-        arrays["event_z"] = np.reshape([event.z for event in events], (-1, n))
-        vectors = [event.vector or [0] * (n // 2) for event in events]
-        arrays["event_vector"] = np.array(vectors, int).reshape(-1, n // 2)
-        archive.write(path, "branch", arrays)
+        archive.write(path, "branch", arrays | event_arrays(self.events, self.z.shape[1]))
 
     def _job(self, what: str) -> _Job:
         if self._live is None:
@@ -217,11 +203,7 @@ class Branch:
         return self._live[0]
 
     def __repr__(self) -> str:
-        lines = [f"Branch of {len(self.z)} points. It stopped because {REASONS[self.reason]}."]
-        for event in self.events:
-            name = event.kind + (f" {event.vector}" if event.vector else "")
-            lines.append(f"  {event.parameter:<16.10g} {name}")
-        return "\n".join(lines)
+        return listing(f"Branch of {len(self.z)} points", REASONS[self.reason], self.events)
 
 
 _COLUMNS = "parameters", "z", "energy", "frequencies", "eigenvalues", "kinds"
@@ -230,10 +212,6 @@ _COLUMNS = "parameters", "z", "energy", "frequencies", "eigenvalues", "kinds"
 def read_branch(contents: archive.Contents) -> Branch:
     """The inverse of `Branch.save`."""
     require_branch(contents)
-    fields = "kind", "parameter", "z", "error", "index", "vector"
-    events = tuple(
-        Event(str(kind), float(at), z, float(error), int(i), tuple(m.tolist()) if m.any() else None)
-        for kind, at, z, error, i, m in zip(*(contents[f"event_{f}"] for f in fields), strict=True)
-    )
+    events = read_events(contents, KINDS, *contents["z"].shape)
     columns: Any = [contents[name] for name in _COLUMNS]
     return Branch(*columns, events=events, reason=str(contents["reason"]))  # type: ignore[misc]

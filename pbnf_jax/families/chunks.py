@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from pbnf_jax.checks.memory import require_memory
+from pbnf_jax.compilation.waiting import counter
 from pbnf_jax.compilation.workers import share_out
 from pbnf_jax.families.folder import Folder
 from pbnf_jax.normalization.transform import Transform
 
 BLOCKS = 4  # in a chunk, which is the unit of saving and of sharing out
-_QUIET_SECONDS = 3
 
 
 def run_chunks(
@@ -29,8 +29,6 @@ def run_chunks(
 
     Every process of a distributed run must make the same call, and gets the whole result.
     """
-    from tqdm import tqdm
-
     size = len(sample.z)
     member_bytes = sum(leaf.nbytes // size for leaf in jax.tree.leaves(sample))
     require_memory(count * member_bytes, f"The result of a sweep over {count} members")
@@ -39,8 +37,7 @@ def run_chunks(
     length = size * BLOCKS if folder is None else folder.chunk_length
     chunks = [range(start, min(start + length, count)) for start in range(0, count, length)]
     own = chunks[jax.process_index() :: jax.process_count()]
-    hidden = not progress or jax.process_index() > 0
-    bar = tqdm(total=sum(map(len, own)), unit="form", delay=_QUIET_SECONDS, disable=hidden)
+    bar = counter(sum(map(len, own)), "form", progress and jax.process_index() == 0)
     counting = threading.Lock()
 
     def compute(chunk: range) -> None:

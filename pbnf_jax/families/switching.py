@@ -38,6 +38,6 @@ def departures(curve: Curve, x: np.ndarray, heading: np.ndarray) -> list[Point]:
 
 
 def _null_space(jacobian: np.ndarray) -> np.ndarray:
-    """Rows that span the directions in x along which the gradient stays zero, at an event."""
+    """Rows that span the directions in x along which the equations hold, at an event."""
     _, values, rows = np.linalg.svd(jacobian)
     return rows[np.append(values, 0) < 1e-7 * max(values[0], 1)]

@@ -2,17 +2,18 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import jax
 from jax import Array
 
 from pbnf_jax.checks.digits import SHOWN_DIGITS
-from pbnf_jax.checks.inputs import as_order, as_phase_point, as_points, as_real
+from pbnf_jax.checks.inputs import as_count, as_order, as_phase_point, as_points, as_real
 from pbnf_jax.checks.status import is_concrete
 from pbnf_jax.compilation.stage import Stage
 from pbnf_jax.equilibrium import modes
+from pbnf_jax.normalization import tori
 from pbnf_jax.normalization.display import as_latex, as_text
 from pbnf_jax.normalization.flow import require_finite_orbit, resonant_flow, turn
 from pbnf_jax.normalization.method import normalize, require_room
@@ -40,6 +41,8 @@ def normal_form(
     order: int,
     args: Sequence[Any] = (),
     resonances: Sequence[Sequence[int]] = (),
+    *,
+    conserved: Callable[..., Any] | None = None,
 ) -> "NormalForm":
     """The Poincaré-Birkhoff normal form K = h ∘ from_normal, up to a degree in phase space.
 
@@ -55,6 +58,8 @@ def normal_form(
         args: further arguments of ``h``.
         resonances: integer vectors m of near-resonances m·ω ≈ 0. Their terms are kept too,
             with those of all their integer combinations.
+        conserved: a quantity ``conserved(z)`` or ``conserved(z, *args)``, such as an angular
+            momentum. Modes with equal rates are chosen so that it is a sum of their actions.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -69,7 +74,7 @@ def normal_form(
     z, order = as_phase_point(z), as_order(order, 2)
     require_room(z.size, order)
     rule = chosen_resonances(resonances, terms(z.size // 2, order))
-    transform = normalize(h, z, order, args, rule)
+    transform = normalize(h, z, order, args, rule, conserved=conserved)
     warn_of_doubts(transform)
     return NormalForm(transform)
 
@@ -169,6 +174,32 @@ class NormalForm(BaseNormalForm):
         """The actions of the point ``z``, given in the user's coordinates."""
         transform = self._transform
         return over_members(transform.batch, _actions, transform.kind_codes, self.to_normal(z))
+
+    def from_actions(self, actions: Any, angles: Any = None) -> Array:
+        """The points z with these actions and angles, whose leading axes broadcast.
+
+        Both have an entry for each mode. A hyperbolic mode's action must be zero, and the angles
+        are zero by default.
+        """
+        return self.from_normal(tori.normal_point(self._transform.kind_codes, actions, angles))
+
+    def torus(self, actions: Any, count: int = 32) -> Array:
+        """Points on a torus, with an axis of ``count`` angles for each action that is not zero."""
+        known_transform(self, NormalForm, "torus")
+        return tori.torus(self, actions, as_count(count))
+
+    def actions_for(
+        self, amplitudes: Mapping[int, float], modes: Sequence[int] | None = None
+    ) -> Array:
+        """The actions of the torus on which components of z have the wanted amplitudes.
+
+        Args:
+            amplitudes: for an index of z, half the distance between its extremes on the torus.
+            modes: the centres to excite, one for each amplitude, counted from zero. By default
+                they are those that move the components most.
+        """
+        known_transform(self, NormalForm, "actions_for")
+        return jax.device_put(tori.actions_for(self, amplitudes, modes))
 
     def flow(self, z: Any, times: Any) -> Array:
         """The orbit through ``z`` that the form predicts, with axes (*times, component).

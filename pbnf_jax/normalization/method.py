@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from pbnf_jax.checks.inputs import require_known_to
+from pbnf_jax.checks.inputs import as_real, require_function, require_known_to
 from pbnf_jax.checks.memory import require_memory
 from pbnf_jax.checks.status import (
     PbnfError,
@@ -21,7 +21,7 @@ from pbnf_jax.compilation.stage import rehearsal, repeat, under_transforms
 from pbnf_jax.compilation.waiting import announced
 from pbnf_jax.equilibrium.find import trace_hamiltonian
 from pbnf_jax.equilibrium.implicit import newton
-from pbnf_jax.equilibrium.linearize import linearize
+from pbnf_jax.equilibrium.linearize import Guide, linearize
 from pbnf_jax.jet.explain import diagnose
 from pbnf_jax.normalization.expansion import Site, expansion
 from pbnf_jax.normalization.homological import solve_homological
@@ -30,13 +30,13 @@ from pbnf_jax.normalization.runs import Run, Start, assess, compare, other_round
 from pbnf_jax.normalization.symbol import Symbol, expand_symbol
 from pbnf_jax.normalization.transform import Transform
 from pbnf_jax.polynomial.monomials import count, count_up_to
-from pbnf_jax.recording.program import Program
+from pbnf_jax.recording.program import Program, trace
 
 
 def _run(
     program: Program,
     symbol: Symbol | None,
-    reference: Array | None,
+    guide: Guide,
     rule: Rule,
     order: int,
     start: Start,
@@ -45,7 +45,7 @@ def _run(
     # 1. Polish the equilibrium.
     point = newton(program, start.guess, start.seed)
     # 2. Diagonalise its quadratic part.
-    spectrum = linearize(point, reference)
+    spectrum = linearize(point, guide)
     # 3. Expand h in the normal coordinates, and for a quantum form, its terms in ħ.
     series = expansion(Site(program, start.guess, point, spectrum), start.scales, order)
     corrections = expand_symbol(symbol, point.z, spectrum, series.scales, order)
@@ -61,9 +61,9 @@ def _differentiable(measured: Callable[..., Transform]) -> Callable[..., Transfo
 
     @with_rule.defjvp
     def first_run_alone(order: int, primals: Any, tangents: Any) -> tuple[Transform, Transform]:
-        def first(program: Program, z: Array, rule: Rule, symbol: Any, reference: Any) -> Transform:
+        def first(program: Program, z: Array, rule: Rule, symbol: Any, guide: Any) -> Transform:
             start = Start(z, np.ones(z.size))
-            return _run(program, symbol, reference, rule, order, start).transform
+            return _run(program, symbol, guide, rule, order, start).transform
 
         transform, change = jax.jvp(first, primals, tangents)
         # Unless the errors are asked for, this second computation is never compiled.
@@ -84,13 +84,13 @@ def transform_near(
     z: Array,
     rule: Rule,
     symbol: Symbol | None,
-    reference: Array | None,
+    guide: Guide,
 ) -> Transform:
-    """The transform at the equilibrium near z, with its modes in the order of any nearby matrix.
+    """The transform at the equilibrium near z, with its modes as the guide has them.
 
     If the first run leaves its accuracy in doubt, more follow with other rounding.
     """
-    inputs, start = (program, symbol, reference, rule, order), Start(z, np.ones(z.size))
+    inputs, start = (program, symbol, guide, rule, order), Start(z, np.ones(z.size))
     with rehearsal(_run, *inputs, start):
         run = functools.partial(_run, *inputs)
         return repeat(run, start, other_rounding, compare, inputs).transform
@@ -103,16 +103,27 @@ def normalize(
     args: Sequence[Any],
     rule: Rule,
     symbol: Symbol | None = None,
+    conserved: Callable[..., Any] | None = None,
 ) -> Transform:
     """The transform that leaves the terms which ``rule`` keeps. A plain call raises on failure."""
     require_known_to(h, order)
     with announced(f"order {order} with {z.size // 2} degrees of freedom"):
         program = trace_hamiltonian(h, z, args)
-        transform = transform_near(order, program, z, rule, symbol, None)
+        guide = None if conserved is None else _trace_conserved(conserved, z, args)
+        transform = transform_near(order, program, z, rule, symbol, guide)
         raise_on_failure(
             transform.status, functools.partial(_name_the_operation, program, z, order)
         )
     return transform
+
+
+def _trace_conserved(conserved: Callable[..., Any], z: Array, args: Sequence[Any]) -> Program:
+    try:
+        require_function(conserved, 1 + len(args), "conserved(z, *args)")
+    except PbnfError:
+        require_function(conserved, 1, "conserved(z)")
+        args = ()
+    return trace(lambda *inputs: as_real(conserved(*inputs), "conserved").reshape(()), z, args)
 
 
 def _name_the_operation(program: Program, z: Array, order: int, status: Status) -> None:

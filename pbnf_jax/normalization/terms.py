@@ -72,7 +72,7 @@ class Terms:
             forms.append(row[sum(earlier) :][:size])
         return jnp.concatenate(forms)
 
-    def mirror(self, kinds: Array, rows: Any = slice(None)) -> Any:
+    def mirror(self, kinds: Any, rows: Any = slice(None)) -> Any:
         """The rank of each monomial's complex conjugate."""
         factors = factors_up_to(self.n, self.order)[rows]
         names = array_module(kinds).pad(conjugates(kinds) + 1, (1, 0)).astype(np.int16)

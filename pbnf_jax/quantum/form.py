@@ -47,6 +47,7 @@ def quantum_normal_form(
     resonances: Sequence[Sequence[int]] = (),
     *,
     hbar: Any = 1.0,
+    conserved: Callable[..., Any] | None = None,
 ) -> "QuantumNormalForm":
     """The operator function K(Î) that is unitarily equivalent to Ĥ, up to a degree.
 
@@ -63,6 +64,7 @@ def quantum_normal_form(
             j = 0, and otherwise ``hbar * (j + 0.5)``.
         resonances: as in `normal_form`.
         hbar: ħ, in the units of q p.
+        conserved: as in `normal_form`.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -80,16 +82,18 @@ def quantum_normal_form(
     z, order = as_phase_point(z), as_order(order, 2)
     require_room(z.size, order)
     rule = chosen_resonances(resonances, terms(z.size // 2, order))
-    transform = quantize(h, z, order, args, rule, as_hbar(hbar))
+    transform = quantize(h, z, order, args, rule, as_hbar(hbar), conserved)
     warn_of_doubts(transform)
     return QuantumNormalForm(transform)
 
 
-def quantize(h: Any, z: Any, order: int, args: Sequence[Any], rule: Rule, hbar: Any) -> Transform:
+def quantize(
+    h: Any, z: Any, order: int, args: Sequence[Any], rule: Rule, hbar: Any, conserved: Any = None
+) -> Transform:
     """`quantum_normal_form` for checked inputs and any rule."""
     h, corrections, allowed = quantized(h, order, hbar, args)
     symbol = Symbol(hbar, trace(corrections, z, as_args(args)) if corrections else None)
-    return refuse_unless(allowed, normalize(h, z, order, args, rule, symbol))
+    return refuse_unless(allowed, normalize(h, z, order, args, rule, symbol, conserved))
 
 
 @jax.tree_util.register_dataclass

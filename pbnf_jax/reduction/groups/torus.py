@@ -1,8 +1,8 @@
 """Independent rotations of several planes."""
 
+from pbnf_jax.checks.inputs import as_count
 from pbnf_jax.reduction.groups.product import Product
 from pbnf_jax.reduction.groups.so2 import SO2
-from pbnf_jax.reduction.groups.translations import as_count
 
 
 class Torus(Product):

@@ -4,15 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pbnf_jax.checks.status import PbnfError
+from pbnf_jax.checks.inputs import as_count
 from pbnf_jax.reduction.groups.group import LieGroup
-
-
-def as_count(value: Any, name: str) -> int:
-    """A positive number of generators."""
-    if not isinstance(value, int | np.integer) or value < 1:
-        raise PbnfError(f"{name} must be a positive integer, not {value!r}.")
-    return int(value)
 
 
 class Translations(LieGroup):
