@@ -295,7 +295,7 @@ def _options(effort: int) -> dict[str, Any]:
         options["xla_llvm_disable_expensive_passes"] = True
         options["xla_cpu_parallel_codegen_split_count"] = 1
     if effort == Effort.BEST:
-        return options
+        return options | {"xla_backend_optimization_level": 3}
     # Where XLA still has its older code generator, that one compiles up to twice as fast.
     older = options | {"xla_cpu_use_fusion_emitters": False}
     try:

@@ -12,6 +12,7 @@ from pbnf_jax.checks.status import Status, blank_unless, first_failure
 from pbnf_jax.compilation.stage import Stage, stage_for
 from pbnf_jax.equilibrium.diagonalize import Spectrum, real_matrix
 from pbnf_jax.equilibrium.implicit import UNSEEDED
+from pbnf_jax.equilibrium.modes import eigenvalues
 from pbnf_jax.equilibrium.newton import CriticalPoint
 from pbnf_jax.normalization.accuracy import (
     EPS,
@@ -87,7 +88,7 @@ def assess(
     errors = by_degree[2 * degrees_up_to(table.d, order // 2)[len(lowest) :]]
     both = jnp.stack([scaled, jnp.concatenate([energy[None], rates * unit, errors])])
     both = jax.lax.stop_gradient(both)
-    accuracy = _in_units(point.uncertainty, both, by_degree, sizes, scales)
+    accuracy = _in_units(point.uncertainty, both, by_degree, sizes, scales, kinds)
 
     status = jnp.where(spectrum.status == Status.OK, series.status, spectrum.status)
     quantum = None
@@ -147,12 +148,16 @@ def compare(run: Run, other: Run) -> Run:
     errors = spread(run.scaled[0], other.scaled[0] * action_unit(ratios) ** degrees, run.scaled[1])
     errors = jnp.maximum(errors, jnp.maximum(4 * EPS * jnp.abs(run.scaled[0]), floor[2 * degrees]))
     scaled = jnp.stack([run.scaled[0], errors.at[0].max(run.scaled[1, 0])])
-    accuracy = _in_units(first.accuracy.z, scaled, by_degree, run.sizes, first.scales)
+    accuracy = _in_units(
+        first.accuracy.z, scaled, by_degree, run.sizes, first.scales, first.kind_codes
+    )
     transform = dataclasses.replace(first, accuracy=accuracy)
     return Run(transform, scaled, run.sizes, run.repeats + 1, run.repeats + 1 < _REPEATS)
 
 
-def _in_units(z: Array, scaled: Array, by_degree: Array, sizes: Array, scales: Array) -> Accuracy:
+def _in_units(
+    z: Array, scaled: Array, by_degree: Array, sizes: Array, scales: Array, kinds: Array
+) -> Accuracy:
     """The errors in the user's units, from those in the scaled coordinates."""
     d, order = len(z) // 2, len(by_degree) - 1
     values, errors = (unscale_actions(row, scales, order) for row in scaled)
@@ -160,4 +165,6 @@ def _in_units(z: Array, scaled: Array, by_degree: Array, sizes: Array, scales: A
     lost = ~jnp.isfinite(values) | ((jnp.abs(values) < TINY) & (scaled[0] != 0))
     known = jnp.where(lost & (jnp.abs(scaled[0]) > SURE * scaled[1]), np.inf, scaled[1])
     errors = jnp.where(lost, jnp.maximum(jnp.abs(values), TINY), errors)
-    return Accuracy(z, errors, by_degree, digits_left(scaled[0], known, by_degree, sizes, d))
+    # The β of a focus-focus pair may be zero, and is measured by the whole eigenvalue.
+    measures = scaled[0].at[1 : d + 1].set(jnp.abs(eigenvalues(kinds, scaled[0, 1 : d + 1])))
+    return Accuracy(z, errors, by_degree, digits_left(measures, known, by_degree, sizes, d))

@@ -19,7 +19,11 @@ class OrbitWatch:
         before, after = (np.sort(np.arcsinh(indices(p.multipliers).real)) for p in (a, b))
         return len(_tests(a, b)) > 1 or np.abs(after - before).max(initial=0) > 0.5
 
-    def events(self, a: OrbitPoint, b: OrbitPoint, index: int) -> list[Event]:
+    def events(self, a: OrbitPoint, b: OrbitPoint, index: int) -> list[Event] | None:
+        # Through an equilibrium the family would come back, half a period later.
+        before, after = (np.diff(a.curve.problem.split(x)[0], axis=0) for x in (a.x, b.x))
+        if (before * after)[:, :-1].sum() < 0:
+            return None
         found: dict[float, Event] = {}
         for kind, locator in _tests(a, b):
             if located := locate(a.curve, a, b, locator, found):

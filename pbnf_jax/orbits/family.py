@@ -29,8 +29,9 @@ REASONS = arclength.REASONS | {
 }
 _COLUMNS = "parameters", "z", "energy", "period", "action", "multipliers"
 _SAMPLES = 128
-# A family ends where its steps in time, its size or its frequency fall to these shares.
-_SHARPEST, _SMALLEST, _SLOWEST = 1e-4, 1e-3, 0.05
+# A family ends where its steps in time, its size, or its progress in twenty steps while the period
+# grows, fall to these shares.
+_SHARPEST, _SMALLEST, _STALLED = 1e-6, 3e-3, 1e-5
 
 
 class _Job(NamedTuple):
@@ -47,17 +48,20 @@ class _Job(NamedTuple):
 
     def run(self, first: OrbitPoint) -> "OrbitFamily":
         problem, orbits = self.source.problem, [self.orbit(first.y)]
-        size = problem.sizes(first.y)[0]
+        size, ends = problem.sizes(first.y)[0], []
 
         def arrived(point: Any) -> str | None:
             orbits.append(self.orbit(point.y))
+            ends.append(point)
             bar.update()
             bar.set_postfix_str(f"at {point.y[-1]:.8g}", refresh=False)
             if problem.arcs(point.y).finest.min() < _SHARPEST:
                 return "collision"
             if problem.sizes(point.y)[0] < _SMALLEST * size:
                 return "equilibrium"
-            return "long-period" if _SLOWEST * point.y[-3] > first.y[-3] else None
+            periods, values = np.array([end.y[-3::2] for end in ends[-20:]]).T
+            stalled = len(ends) >= 20 and np.ptp(values) < _STALLED * np.ptp(self.course[:2])
+            return "long-period" if stalled and periods[-1] > 1.03 * periods[0] else None
 
         with announced(None), counter(None, "orbit", self.progress) as bar:
             points, found, reason = follow(first, self.course, OrbitWatch(), arrived)
@@ -67,13 +71,18 @@ class _Job(NamedTuple):
         events = tuple(dataclasses.replace(e, z=e.z[: len(problem.shape)]) for e in found)
         columns: Any = [np.array([getattr(each, name) for each in orbits]) for name in _COLUMNS[1:]]
         parameters = np.array([point.y[-1] for point in points])
-        live = _Live(self, points, orbits, dict(zip(events, (e.z for e in found), strict=True)))
+        live = _Live(
+            self, points, ends, orbits, dict(zip(events, (e.z for e in found), strict=True))
+        )
         return OrbitFamily(parameters, *columns, events, reason, live)  # type: ignore[call-arg]
 
 
 class _Live(NamedTuple):
+    """Step k of the continuation led from ``points[k]`` to ``ends[k]``, on one curve."""
+
     job: _Job
     points: list[Any]
+    ends: list[Any]
     orbits: list[PeriodicOrbit]
     unknowns: dict[Event, np.ndarray]
 
@@ -143,8 +152,8 @@ class OrbitFamily:
     @functools.cached_property
     def paths(self) -> np.ndarray:
         """Each orbit at 128 equal times, with axes (orbit, time, component)."""
-        live = self._alive("paths")
-        return np.array([path(live.job.source.problem, p.y, _SAMPLES) for p in live.points])
+        sources = (orbit._known("paths") for orbit in self._alive("paths").orbits)
+        return np.array([path(each.problem, each.y, _SAMPLES) for each in sources])
 
     def __len__(self) -> int:
         return len(self.parameters)
@@ -157,10 +166,7 @@ class OrbitFamily:
         from scipy.optimize import brentq
 
         live, found = self._alive("at"), []
-        for index, (a, b) in enumerate(zip(live.points, live.points[1:], strict=False)):
-            b = dataclasses.replace(
-                b, x=b.y / a.curve.sizes, tangent=b.tangent * b.curve.sizes / a.curve.sizes
-            )
+        for index, (a, b) in enumerate(zip(live.points, live.ends, strict=False)):
 
             def miss(share: float, a: Any = a, b: Any = b) -> float:
                 return interpolate(a, b, share)[-1] - parameter / a.curve.sizes[-1]

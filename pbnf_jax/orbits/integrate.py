@@ -69,7 +69,7 @@ def replay(program: Program, starts: Array, duration: Array, steps: int) -> tupl
     return jax.lax.map(one, starts)
 
 
-@stage_for(Effort.OPTIMISED)
+@stage_for(Effort.BEST)
 def _adaptive(program: Program, starts: Any, count: Any, duration: Any, sizes: Any) -> Arcs:
     n = len(sizes)
 
@@ -131,7 +131,7 @@ def _step(program: Program, start: Array, y: Array, step: Array) -> tuple[Array,
         changes += hessian[:n, n:] * np.eye(n + 1)[n:]
         rates = apply_j(jnp.concatenate([gradient[:n, None], changes], axis=1))
         action = (x[n // 2 : n] * gradient[n // 2 : n]).sum() * np.eye(1, n + 2)
-        rates = step * jnp.concatenate([rates, action])
+        rates = jnp.where(jnp.isfinite(value), step, np.nan) * jnp.concatenate([rates, action])
         return sums + column[:, None, None] * rates[None], jnp.append(value, gradient)
 
     sums: Any = (np.arange(len(weights)) < len(weights) - 2)[:, None, None] * y[None]

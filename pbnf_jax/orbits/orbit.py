@@ -128,7 +128,7 @@ class PeriodicOrbit:
 
     @property
     def stability(self) -> str:
-        """It is "stable" if every multiplier is on the unit circle, else "unstable" or "unknown"."""
+        """It is "stable" if all multipliers are on the unit circle, "unstable" or "unknown"."""
         if not self.ok:
             return "unknown"
         return "stable" if is_stable(known(self.multipliers)) else "unstable"

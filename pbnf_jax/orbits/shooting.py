@@ -21,6 +21,7 @@ from pbnf_jax.orbits.integrate import Arcs, integrate
 from pbnf_jax.recording.program import Program
 
 STABLE = 1e-8  # how far a stability index may be from [−1, 1] and count as on it
+_SHARP = 3.0  # times the usual speed in phase space
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -176,9 +177,26 @@ class Shooting(Curve):
         )
 
     def remeasured(self, point: Any, span: float) -> OrbitPoint:
-        """The phase is fixed afresh at every point."""
-        curve = Shooting.through(self.problem, point.y, span)
-        return curve.point(point.y / curve.sizes, point.tangent * self.sizes / curve.sizes, None)
+        """The phase is fixed afresh at every point, and moved if a point sits in a sharp turn."""
+        y, heading = point.y, point.tangent * self.sizes
+        starts, period, _ = self.problem.split(y)
+        sizes, time = self.problem.sizes(y), period / len(starts) / 2
+        speeds = np.linalg.norm(velocities(self.problem.arcs(y)) / sizes, axis=1)
+        if speeds.max() > _SHARP * np.median(speeds):
+            arcs = integrate(self.problem.program, starts, time, sizes)
+            later = integrate(
+                self.problem.program, starts + np.pad(arcs.moves, ((0, 0), (0, 1))), 0.0, sizes
+            )
+            if np.linalg.norm(velocities(later) / sizes, axis=1).max() < speeds.max() / 2:
+                changes = np.einsum("kij,kj->ki", arcs.variations, self.problem.split(heading)[0])
+                changes += velocities(later) * heading[-3] * time / period
+                y, heading = (
+                    y + np.pad(arcs.moves.ravel(), (0, 3)),
+                    np.append(changes, heading[-3:]),
+                )
+        curve = Shooting.through(self.problem, y, span)
+        heading = heading / curve.sizes
+        return curve.point(curve.anchor, heading - (heading @ curve.phase) * curve.phase, None)
 
     def settle(self, x: np.ndarray) -> np.ndarray | None:
         """The orbit near a rough x at the same parameter, by damped Newton steps, or None."""

@@ -33,7 +33,7 @@ from pbnf_jax.normalization.transform import Transform
 from pbnf_jax.polynomial.polynomial import as_powers
 from pbnf_jax.quantum.kinetic import as_hbar, quantized, refuse_unless
 from pbnf_jax.quantum.levels import Levels, Spectrum
-from pbnf_jax.quantum.operator import Operator, monomials, operator_terms
+from pbnf_jax.quantum.operator import Operator, monomials, operator_terms, truncation
 from pbnf_jax.quantum.rates import Barrier
 from pbnf_jax.recording.program import trace
 from pbnf_jax.reduction.mechanical import MechanicalSystem
@@ -218,7 +218,8 @@ class QuantumNormalForm(BaseNormalForm):
         operator, xp = Operator.diagonal_of(transform), array_module(transform)
         blank = array_module(mixed).where(mixed, np.nan, 1)
         energy = xp.asarray(self.energy) + operator.elements(n[None])[..., 0]
-        return energy * blank, operator.sizes(self.order // 2 * 2).elements(n[None])[..., 0] * blank
+        error = truncation(operator.sizes(self.order).elements(n[None])[..., 0])
+        return energy * blank, error * blank
 
     def _warn_of_turning(self, states: np.ndarray, stacklevel: int = 3) -> None:
         operator = Operator.diagonal_of(self._transform)

@@ -13,7 +13,7 @@ from pbnf_jax.checks.status import PbnfError, array_module, known
 from pbnf_jax.equilibrium.modes import CENTER
 from pbnf_jax.normalization.transform import Transform
 from pbnf_jax.quantum.ladder import MOST_STATES, climb
-from pbnf_jax.quantum.operator import Operator
+from pbnf_jax.quantum.operator import Operator, truncation
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +74,7 @@ class Spectrum:
     def __init__(self, transform: Transform) -> None:
         self._operator, self._energy = Operator.of(transform, "levels"), transform.energy
         self._known = dataclasses.replace(self._operator, values=known(self._operator.values))
-        self._top = self._known.sizes(transform.order // 2 * 2)
+        self._sizes = self._known.sizes(transform.order)
         kinds, self._rates = known((transform.kind_codes, transform.frequencies), "levels")
         self._centers = kinds == CENTER
 
@@ -140,7 +140,7 @@ class Spectrum:
                 row[:] = linear_sum_assignment(shares.T, maximize=True)[1]
             labels = np.take_along_axis(blocks, leading[..., None], 1)
             weights = np.take_along_axis(sizes, leading[:, None], 1) ** 2
-            errors = (sizes * (self._top.matrices(blocks) @ sizes)).sum(axis=1)
+            errors = truncation((sizes * (self._sizes.matrices(blocks) @ sizes)).sum(axis=-2))
             found.append(
                 (energies.ravel(), np.concatenate(labels), weights.ravel(), errors.ravel())
             )

@@ -121,10 +121,18 @@ class Operator:
         others = np.delete(self.powers, [0, self.powers.shape[1] // 2], axis=1)
         return Operator(values, others, self.degrees)
 
-    def sizes(self, degree: int) -> "Operator":
-        """The absolute values of the terms of an even degree, and of the odd ones beside it."""
-        chosen = np.abs(self.degrees - degree) <= 1 if degree > 2 else self.degrees == 2
-        return dataclasses.replace(self, values=abs(self.values)).only(chosen)
+    def sizes(self, order: int) -> "Operator":
+        """The absolute values by degree, along a new leading axis, as `truncation` takes them.
+
+        The first row has the quadratic terms, and the others the last three even degrees. An odd
+        degree counts with the even one above it.
+        """
+        steps, last = np.minimum((self.degrees + 1) // 2, order // 2), order // 2
+        rows = [steps == k for k in (1, last - 2, (last - 1) * (last > 2), last)]
+        values = array_module(self.values).stack(
+            [abs(self.values) * np.broadcast_to(row, self.values.shape) for row in rows]
+        )
+        return dataclasses.replace(self, values=values)
 
     def only(self, chosen: np.ndarray) -> "Operator":
         return Operator(self.values[..., chosen], self.powers[chosen], self.degrees[chosen])
@@ -180,6 +188,12 @@ class Operator:
         """The different vectors a − b that are not zero."""
         vectors = self.vectors[self.vectors.any(axis=1)]
         return np.unique(vectors, axis=0) if len(vectors) else vectors
+
+
+def truncation(sizes: Any) -> Any:
+    """The size of the highest degree or, in case that vanishes, what the two before it suggest."""
+    xp, (_, earlier, before, last) = array_module(sizes), sizes
+    return xp.maximum(last, before * (before / xp.maximum(xp.maximum(earlier, before), 1e-300)))
 
 
 def closure(state: tuple[int, ...], vectors: np.ndarray) -> list[tuple[int, ...]]:

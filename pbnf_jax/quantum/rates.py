@@ -2,7 +2,7 @@
 
 Each level of the centres is a channel, whose energy K(I) depends on the saddle's action I = ħt. It
 passes with the probability P(t) = 1/(1 + exp(−2πt)), where K(I) = E. The series is trusted on the
-range about t = 0 in which K rises and its highest terms are below its quadratic ones. What lies
+range about t = 0 in which K rises and its error is below its quadratic terms. What lies
 outside is bounded instead, and this *doubt* is part of the error.
 """
 
@@ -17,7 +17,7 @@ from pbnf_jax.checks.status import AccuracyWarning, PbnfError, array_module, kno
 from pbnf_jax.equilibrium.modes import CENTER, SADDLE
 from pbnf_jax.normalization.transform import Transform
 from pbnf_jax.quantum.ladder import MOST_STATES, Ladder, climb
-from pbnf_jax.quantum.operator import Operator
+from pbnf_jax.quantum.operator import Operator, truncation
 
 # P is 1 to rounding above this grid, and underflows below it. The trapezoid rule on it is exact
 # to rounding for the average.
@@ -34,37 +34,37 @@ def _passing(t: Any) -> Any:
 
 
 class _Channels(NamedTuple):
-    """Blocks of one size. The first three have the axes (power of t, block, row, column).
+    """Blocks of one size. Matrices have the axes (power of t, block, row, column).
 
     Attributes:
         matrices: K less the equilibrium's energy. They alone may be traced.
-        top, quadratic: the absolute values of its highest and its lowest terms.
+        sizes: those of `Operator.sizes`, along one more axis.
         open_ended: for each block, whether unlisted channels follow on it.
     """
 
     matrices: Any
-    top: np.ndarray
-    quadratic: np.ndarray
+    sizes: np.ndarray
     open_ended: np.ndarray
 
     def at(self, t: Any) -> tuple[Any, Any, np.ndarray, np.ndarray]:
-        """The energies, their slopes and the two sizes, for t with axes (block, channel, point).
+        """The energies, their slopes, their errors and the size of their quadratic terms.
 
-        If t has only one channel, it serves them all.
+        All have the axes (block, channel, point) of t, in which one channel may serve for all.
         """
-        xp, size = array_module(self.matrices, t), self.top.shape[-1]
+        xp, own = array_module(self.matrices, t), np.arange(self.sizes.shape[-1])
         matrix, slope = _polynomial(self.matrices, t)
-        sizes = [_polynomial(x, np.abs(known(t)))[0] for x in (self.top, self.quadratic)]
-        if size == 1:
-            return tuple(x[..., 0, 0].real for x in (matrix, slope, *sizes))
-        energies, vectors = xp.linalg.eigh(matrix)
-        slopes, shares = (vectors.conj() * (slope @ vectors)).sum(-2).real, np.abs(known(vectors))
-        found = energies, slopes, *((shares * (x @ shares)).sum(-2) for x in sizes)
-        own = np.arange(size)
-        return tuple(xp.moveaxis(x, 3, 2)[:, own % t.shape[1], own] for x in found)
+        sizes = [_polynomial(x, np.abs(known(t)))[0] for x in self.sizes]
+        if len(own) == 1:
+            found = [x[..., 0, 0].real for x in (matrix, slope, *sizes)]
+        else:
+            energies, vectors = xp.linalg.eigh(matrix)
+            shares, slopes = np.abs(known(vectors)), (vectors.conj() * (slope @ vectors)).sum(-2)
+            found = [energies, slopes.real, *((shares * (x @ shares)).sum(-2) for x in sizes)]
+            found = [x.swapaxes(2, 3)[:, own % t.shape[1], own] for x in found]
+        return found[0], found[1], truncation(found[2:]), found[2]
 
     def trusted(self, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """On the grid: the energies, whether the series is trusted, and its highest terms."""
+        """On the grid: the energies, whether the series is trusted, and their errors."""
         fixed = self._replace(matrices=known(self.matrices))
         energies, slopes, top, quadratic = fixed.at(_GRID[None, None])
         sound = (slopes > 0) & ((top < quadratic) | (order < 4))
@@ -177,13 +177,12 @@ class Barrier:
 
     def _channels(self, ladder: Ladder, points: int) -> Iterator[_Channels]:
         open_ended = set(map(tuple, ladder.states[ladder.beyond | ladder.edge].tolist()))
-        sizes = self._known.sizes(self._order // 2 * 2), self._known.sizes(2)
+        sizes = self._known.sizes(self._order)
         for group in self._bath.blocks(ladder.states):
             entries = len(group) * group.shape[1] ** 3 * max(points, len(_GRID))
             for blocks in np.array_split(group, min(1 + entries // _CHUNK, len(group))):
                 ends = [not open_ended.isdisjoint(map(tuple, each)) for each in blocks.tolist()]
-                matrices, top, quadratic = (x.matrices(blocks) for x in (self._bath, *sizes))
-                yield _Channels(matrices, top, quadratic, np.array(ends))
+                yield _Channels(self._bath.matrices(blocks), sizes.matrices(blocks), np.array(ends))
 
     def _unless_doubtful(
         self, total: Any, error: np.ndarray, doubt: np.ndarray, inputs: np.ndarray, name: str

@@ -95,4 +95,10 @@ def test_a_collision_ends_a_family_with_a_message():
     with pytest.warns(RuntimeWarning, match="collision"):
         family = orbit.continuation(0, argument=0, progress=False)
     assert family.parameters[-1] < 0.1
-    assert_allclose(family.period, 2 * np.pi / 0.96**1.5, rtol=1e-9)
+    assert_allclose(family.period[family.parameters > 0.2], 2 * np.pi / 0.96**1.5, rtol=1e-11)
+
+
+def test_so_does_a_separatrix():
+    (orbit,) = pb.periodic_orbits(pb.normal_form(pendulum, [0, 0], 6), pendulum, 1.0)
+    with pytest.warns(RuntimeWarning, match="separatrix"):
+        assert 2 - orbit.continuation(10, progress=False).energy[-1] < 1e-3

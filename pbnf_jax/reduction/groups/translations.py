@@ -1,7 +1,5 @@
 """Translations."""
 
-from typing import Any
-
 import numpy as np
 
 from pbnf_jax.checks.inputs import as_count
