@@ -136,7 +136,7 @@ def write_formaldehyde(path: str) -> Figures:
 
     masses = np.array([15.9949146, 12.0, 1.00782504, 1.00782504])
     field = masses, shape, *force_constants(potential, shape)
-    Path(path).write_text(fchk_text(*field), "utf-8")
+    Path(path).write_text(fchk_text(*field), "ascii", "replace")
     # A file lacks the constants with four different indices, so both sides go without them.
     roots = np.repeat(masses, 3) ** 0.5
     modes = np.linalg.eigh(field[2] / np.outer(roots, roots))[1][:, 6:]

@@ -90,11 +90,11 @@ def halos(warm: bool) -> Figures:
 
     def work() -> Any:
         point = System.from_mu(EARTH_MOON).get_libration_point(1)
-        seed = point.create_orbit("halo", amplitude_z=0.2, zenith="northern")
+        seed = point.create_orbit("halo", amplitude_z=0.2, zenith="southern")
         seed.correct()
         height = seed.initial_state[2]
         options = OrbitContinuationOptions(
-            target=([height], [height + 1]), step=((0.0025,),), max_members=50
+            target=([height], [height + 1]), step=(0.002,), max_members=50
         )
         return seed.generate(options).family
 

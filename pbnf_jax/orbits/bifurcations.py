@@ -4,20 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from pbnf_jax.families.arcs import ratios
+from pbnf_jax.families.arcs import interpolate, ratios
 from pbnf_jax.families.events import Event, Locator, locate, root, turning_point, turns
 from pbnf_jax.orbits.shooting import STABLE, OrbitPoint, Shooting, indices
 
 KINDS = "fold", "branch-point", "period-doubling"
+_NEAR = 0.2  # an index this near to ±1 is also looked at within a step...
+_ROUGH = 1e-4  # ... on an interpolated orbit, and so only this well
 
 
 class OrbitWatch:
     """The tests of one step, as `Watch` has them for equilibria."""
 
     def is_eventful(self, a: OrbitPoint, b: OrbitPoint) -> bool:
-        """Whether a step is too long to show its events: it has several, or an index moves far."""
+        """Whether a step is too long to show its events one by one."""
         before, after = (np.sort(np.arcsinh(indices(p.multipliers).real)) for p in (a, b))
-        return len(_tests(a, b)) > 1 or np.abs(after - before).max(initial=0) > 0.5
+        far = np.abs(after - before).max(initial=0) > 0.5
+        return far or len(_tests(a, b)) > 1 or _crosses_and_returns(a, b)
 
     def events(self, a: OrbitPoint, b: OrbitPoint, index: int) -> list[Event] | None:
         # Through an equilibrium the family would come back, half a period later.
@@ -47,6 +50,21 @@ def _tests(a: Any, b: Any) -> list[tuple[str, Locator]]:
             if real and not (turning and level == 1):
                 tests.append((kind, _crossing(a.curve, level, int(k))))
     return tests
+
+
+def _crosses_and_returns(a: OrbitPoint, b: OrbitPoint) -> bool:
+    """Whether an index near ±1 passes it within the step, by a parabola through three values."""
+    before, after = (_ranked(point.multipliers).real for point in (a, b))
+    levels = np.where(before < 0, -1, 1)
+    near = (np.minimum(abs(before - levels), abs(after - levels)) < _NEAR) & (
+        (before - levels) * (after - levels) > 0
+    )
+    if not near.any():
+        return False
+    middle = _ranked(a.curve.multipliers(interpolate(a, b, 0.5))).real
+    t = np.linspace(0, 1, 17)[:, None]
+    parabola = before + t * (after - before) + 2 * t * (1 - t) * (2 * middle - before - after)
+    return bool((np.sign(before - levels) * (parabola - levels) < -_ROUGH)[:, near].any())
 
 
 def _ranked(multipliers: np.ndarray) -> np.ndarray:

@@ -125,7 +125,8 @@ class Barrier:
             total = total + xp.where(inside, _passing(t), over).sum(axis=(0, 1))
 
             t, slopes = known((t, slopes))
-            slack = top / np.where(inside, slopes, np.inf)
+            # Where K levels off a channel closes, which makes it no less sure.
+            slack = inside * top / np.maximum(slopes, self._width)
             error += ((_passing(t + slack) - _passing(t - slack)) / 2).sum(axis=(0, 1))
             # Beyond an end, P is taken to approach its limit no slower than at a parabolic barrier.
             opening = _passing(_GRID[first] + (fixed - bottom) / self._width)

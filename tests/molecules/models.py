@@ -54,16 +54,22 @@ def fchk_text(masses, geometry, hessian, cubic=None, quartic=None, sixteen=False
         slices = [(cubic @ mode)[lower] for mode in modes]
         slices += [(quartic @ mode @ mode)[lower] for mode in modes]
         arrays["Cartesian 3rd/4th derivatives"] = slices
-    unit = modes / np.linalg.norm(modes, axis=1, keepdims=True)
+    lengths = np.linalg.norm(modes, axis=1)
+    unit = modes / lengths[:, None]
+    waves = np.sqrt(np.abs(rates[np.abs(rates) > 1e-8]) / DALTON) * HARTREE
+    arrays |= {"Vib-AtMass": masses, "Vib-E2": np.pad([waves, lengths**-2], ((0, 12), (0, 0)))}
     arrays["Vib-Modes"] = -unit if sixteen else unit
     arrays |= {"Anharmonic displacements": unit} if sixteen else {}
     lines = [
-        "A model of HOD, 104°",
+        "A model, 104°",
         "Freq      RHF",
         f"{'Number of atoms':43}I     {len(masses):12}",
     ]
     lines += [f"{'Route':43}C   N={2:12}", "#P HF/STO-3G Freq"]
     lines += [f"{'Nuclear derivative order':43}I     {2 + (cubic is not None):12}"]
+    for name, share in ("Atomic numbers", 0.5), ("Integer atomic weights", 1):
+        lines.append(f"{name:43}I   N={len(masses):12}")
+        lines.append("".join(f"{max(round(share * mass), 1):12}" for mass in masses))
     for name, values in arrays.items():
         values = np.ravel(values)
         lines.append(f"{name:43}R   N={len(values):12}")

@@ -55,8 +55,10 @@ def test_a_family_goes_far_beyond_the_form_and_in_an_argument():
 
 def test_the_halo_family_turns_at_a_fold(l1):
     halo = pb.periodic_orbits(l1, restricted, l1.energy + 0.03, (MU,))[-1]
-    near = halo.continuation(-1.5, progress=False)[-1]
-    family = near.continuation(-1.49, bounds=(-1.5, -1.49), progress=False)
+    rising = halo.continuation(-1.5, progress=False)
+    # The two lie closer together than one step.
+    assert [event.kind for event in rising.events] == ["period-doubling"] * 2
+    family = rising[-1].continuation(-1.49, bounds=(-1.5, -1.49), progress=False)
     fold = next(event for event in family.events if event.kind == "fold")
     # The family comes back to the energy at which it started.
     assert family.energy.max() <= fold.parameter < family.energy.max() + 1e-5
