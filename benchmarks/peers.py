@@ -115,6 +115,8 @@ def psience(path: str, order: int, warm: bool, rotation: bool = True) -> Figures
         {} if rotation else {"include_coriolis_coupling": False, "include_pseudopotential": False}
     )
 
+    options["expansion_order"] = {"default": order - 2, "potential": 2}
+
     def work() -> Any:
         runner, _ = VPTRunner.construct(path, 1, order=order - 2, logger=False, **options)
         energies = runner.get_wavefunctions().energies

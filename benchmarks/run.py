@@ -6,6 +6,7 @@ the table says otherwise.
 
 import argparse
 import compileall
+import functools
 import json
 import os
 import subprocess
@@ -39,8 +40,8 @@ def ours(name: str, *args: Any, source: Path = HERE.parent, **settings: str) -> 
     return _job(sys.executable, "ours.py", name, *args, PYTHONPATH=str(source), **settings)
 
 
-def peer(name: str, *args: Any) -> Figures:
-    return _job(ENVIRONMENT / "bin" / "python", "peers.py", name, *args)
+def peer(name: str, *args: Any, **settings: str) -> Figures:
+    return _job(ENVIRONMENT / "bin" / "python", "peers.py", name, *args, **settings)
 
 
 def install(*packages: str) -> None:
@@ -184,15 +185,16 @@ def molecules() -> None:
     header("Work", "Peer", "Peer (s)", "Ours (s)", "Ratio", "Difference")
     with tempfile.TemporaryDirectory() as folder:
         ours("write_formaldehyde", path := f"{folder}/formaldehyde.fchk")
+        psience = functools.partial(peer, "psience", path, NUMBA_CACHE_DIR=folder)
         for order in (4, 6):
-            a, b = ours("vibrations", path, order, False), peer("psience", path, order, False)
-            compare(f"VPT{order - 2}, whole process", "Psience", b["process"], a["process"], "")
-            a, b = ours("vibrations", path, order, True), peer("psience", path, order, True)
-            pair = a, b
+            pair = a, b = ours("vibrations", path, order, True), psience(order, True)
             if order == 6:  # With its Coriolis and Watson terms, the peer's VPT4 is another series.
-                pair = ours("without_rotation", path, 6), peer("psience", path, 6, False, False)
+                pair = ours("without_rotation", path, 6), psience(6, False, False)
             difference = disagreement(*pair, 1e-5)
             compare(f"VPT{order - 2}, later calls", "Psience", b["later"], a["later"], difference)
+            # The peer has filled its own cache by now, whereas ours is empty.
+            a, b = ours("vibrations", path, order, False), psience(order, False)
+            compare(f"VPT{order - 2}, whole process", "Psience", b["process"], a["process"], "")
     a = ours("twelve_atoms")
     print(f"\n12 atoms: {a['first']:.3g} s, {a['gigabytes']:.2g} GB, {a['resonances']} resonances")
 

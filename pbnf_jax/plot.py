@@ -169,11 +169,25 @@ def _styles() -> Iterator[dict[str, str]]:
 
 
 def _finish(ax: Any, x: str, y: str) -> Any:
-    """Label the axes, and above them, where it hides no curve, list each label once."""
+    """Label the axes, and list each label once however many plots share them."""
     ax.set(xlabel=x, ylabel=y)
     handles, labels = ax.get_legend_handles_labels()
     if entries := dict(zip(labels, handles, strict=True)):
-        place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.04), "frameon": False}
-        columns = min(len(entries), 3 if max(map(len, entries)) > 16 else 4)
-        ax.legend(entries.values(), entries, fontsize="small", ncols=columns, **place)
+        columns = min(len(entries), 2 if max(map(len, entries)) > 12 else 4)
+        legend = ax.legend(
+            entries.values(), entries, fontsize="small", ncols=columns, loc="upper center"
+        )
+        if ax.name != "3d":
+            _make_room(ax, legend.get_window_extent().height / ax.get_window_extent().height)
     return ax
+
+
+def _make_room(ax: Any, share: float) -> None:
+    """Leave this share of the height free above the curves, so that the legend covers none."""
+    ax.relim()
+    scale, share = ax.yaxis.get_transform(), min(share + 0.02, 0.6)
+    low, high = scale.transform(ax.dataLim.intervaly).ravel()
+    if np.isfinite([low, high]).all():
+        top = scale.inverted().transform([low + (high - low) / (1 - share)])
+        ax.update_datalim([(ax.dataLim.x0, top.item())])
+        ax.autoscale_view()

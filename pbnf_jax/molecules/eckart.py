@@ -50,7 +50,8 @@ class Eckart(NamedTuple):
     def coriolis(self) -> Any:
         """The matrices Z_a of the vibrational angular momentum π_a = pᵀ Z_a q."""
         xp = array_module(self)
-        return xp.einsum("kni,alni->akl", self.modes, xp.einsum("aij,lnj->alni", CROSS, self.modes))
+        turned = xp.einsum("aij,lnj->anil", CROSS, self.modes)
+        return xp.tensordot(self.modes, turned, ((1, 2), (1, 2))).swapaxes(0, 1)
 
 
 def is_linear(geometry: np.ndarray) -> bool:

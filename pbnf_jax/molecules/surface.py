@@ -10,7 +10,14 @@ import numpy as np
 from jax import Array
 
 from pbnf_jax.checks.inputs import require_function
-from pbnf_jax.checks.status import PbnfError, Status, is_concrete, known, without_derivative
+from pbnf_jax.checks.status import (
+    PbnfError,
+    Status,
+    array_module,
+    is_concrete,
+    known,
+    without_derivative,
+)
 from pbnf_jax.compilation.stage import Stage
 from pbnf_jax.equilibrium.implicit import newton
 from pbnf_jax.jet.derivatives import derivatives
@@ -54,16 +61,8 @@ class Surface:
         stiffness = 0.1
         if is_concrete(program, start):
             start, stiffness = _Search(program, np.asarray(start)).run()
-        anchor, rest = start.ravel(), np.zeros(1)
-        spring = (
-            jnp.concatenate([rest + stiffness, anchor])
-            if not is_concrete(anchor)
-            else np.append(stiffness, anchor)
-        )
-        point = newton(_with(self._program, spring), anchor)
-        _, gradient, hessian, _ = _derivatives(
-            _with(self._program, spring * (np.arange(len(spring)) > 0)), point.z, None
-        )
+        point = newton(_with(self._program, stiffness, start), start.ravel())
+        _, gradient, hessian, _ = _derivatives(_with(self._program, 0.0, start), point.z, None)
         if is_concrete(point):
             return np.reshape(point.z, guess.shape), np.asarray(hessian)
         slack = jnp.abs(gradient).max() <= 1e-8 * jnp.abs(hessian).max() * jnp.ptp(point.z)
@@ -71,7 +70,8 @@ class Surface:
         return point.z.reshape(guess.shape) * blank, hessian * blank
 
 
-def _with(program: Program, spring: Any) -> Program:
+def _with(program: Program, stiffness: float, anchor: Any) -> Program:
+    spring = array_module(anchor).append(stiffness, anchor)
     return dataclasses.replace(program, arrays=(spring, *program.arrays[1:]))
 
 
@@ -107,7 +107,7 @@ class _Search:
         return geometry, float(np.abs(self._at(geometry)[2]).max())
 
     def _at(self, x: Any, stiffness: float = 0.0) -> Any:
-        program = _with(self._program, np.append(stiffness, self._guess))
+        program = _with(self._program, stiffness, self._guess)
         return known(_derivatives(program, x.ravel(), None))
 
     def _check(self) -> None:
@@ -117,7 +117,7 @@ class _Search:
         )
         energy, gradient, hessian, _ = self._at(moved)
         if not np.isfinite(energy + hessian.sum()):
-            cause = explain(_with(self._program, np.append(0, moved)), moved.ravel(), 2)
+            cause = explain(_with(self._program, 0.0, moved), moved.ravel(), 2)
             raise PbnfError(cause or Status.NOT_FINITE.message, Status.NOT_FINITE)
         forces, arms = gradient.reshape(-1, 3), moved - moved.mean(axis=0)
         size = np.abs(forces).sum() + 1e-6 * np.abs(hessian).sum() * np.abs(moved).max()
@@ -138,7 +138,7 @@ class _Search:
 
     def _polish(self, start: np.ndarray, stiffness: float) -> tuple[np.ndarray, float]:
         """Where Newton's method ends, and the index there, which is infinite after a failure."""
-        point = known(newton(_with(self._program, np.append(stiffness, start)), start.ravel()))
+        point = known(newton(_with(self._program, stiffness, start), start.ravel()))
         if point.status != Status.OK or point.degenerate:
             return start, np.inf
         return point.z.reshape(-1, 3), (np.linalg.eigvalsh(point.hessian) < 0).sum()

@@ -212,7 +212,7 @@ class Vibrations:
         """The frequencies ω. A saddle's imaginary one is given as a negative number."""
         xp = array_module(self.form)
         rates, kinds = map(xp.asarray, (self.form.frequencies, self.form._transform.kind_codes))
-        return self._listed(xp.where(kinds == 0, -rates, rates)[..., list(self._polyads.listed)])
+        return _in_wavenumbers(xp.where(kinds == 0, -rates, rates)[..., list(self._polyads.listed)])
 
     @property
     def barrier_frequency(self) -> Array:
@@ -226,19 +226,19 @@ class Vibrations:
         x, listed = self._single(self._quadratic()), np.array(self._polyads.listed)
         averaged = self._polyads.averaged(x)[np.ix_(listed, listed)]
         if not len(bends := self._bends):
-            return self._listed(averaged)
+            return _in_wavenumbers(averaged)
         # The mean of l² over a manifold is v (v + 2)/3, which g now accounts for.
-        return self._listed(averaged - np.eye(len(listed)) * self._g(bends) / 3)
+        return _in_wavenumbers(averaged - np.eye(len(listed)) * self._g(bends) / 3)
 
     @property
     def g(self) -> Array:
         """The symmetric matrix of a linear molecule's terms in l. It is zero for other modes."""
-        return self._listed(self._g(self._bends))
+        return _in_wavenumbers(self._g(self._bends))
 
     @property
     def zero_point(self) -> Array:
         """The energy of the ground state, with G₀."""
-        return self._listed(self._values.level(np.zeros(len(self._polyads.sets), int)))
+        return _in_wavenumbers(self._values.level(np.zeros(len(self._polyads.sets), int)))
 
     @property
     def fundamentals(self) -> Array:
@@ -246,7 +246,7 @@ class Vibrations:
         values, states = self._values, self._polyads.spread(np.eye(len(self._polyads.listed)))
         ground = values.level(0 * states[0])
         levels = [np.nan] * values.first + [values.level(n) for n in states[values.first :]]
-        return self._listed(array_module(levels, ground).asarray(levels) - ground)
+        return _in_wavenumbers(array_module(levels, ground).asarray(levels) - ground)
 
     def level(self, state: Sequence[int], l: int | None = None) -> Array:  # noqa: E741
         """The level with these quantum numbers, above the potential's stationary value.
@@ -265,9 +265,13 @@ class Vibrations:
         excited = self._polyads.labels(n)[self._polyads.together.sum(axis=1) > 1] > 0
         if self._semidiagonal and excited.sum() > 1:
             warnings.warn(_INCOMPLETE, AccuracyWarning, stacklevel=2)
+        if is_concrete(self):
+            self.form._warn_of_turning(n[None])
         if not len(self._bends):
-            return self._listed(self._values.level(n))
-        return self._listed(self._values.level_with(n, self._axial, allowed[0] if l is None else l))
+            return _in_wavenumbers(self._values.level(n))
+        return _in_wavenumbers(
+            self._values.level_with(n, self._axial, allowed[0] if l is None else l)
+        )
 
     def reaction_probability(self, energy: Any, return_error: bool = False) -> Any:
         """N(E) at a saddle, without rotation, for energies in cm⁻¹ above its potential energy."""
@@ -333,9 +337,9 @@ class Vibrations:
                 )
         return total
 
-    @staticmethod
-    def _listed(value: Any) -> Array:
-        return jax.device_put(value * HARTREE)
+
+def _in_wavenumbers(value: Any) -> Array:
+    return jax.device_put(value * HARTREE)
 
 
 def read_vibrations(contents: archive.Contents) -> Vibrations:

@@ -20,6 +20,8 @@ from pbnf_jax.normalization.terms import effort, terms
 from pbnf_jax.normalization.transform import scaled_structure
 from pbnf_jax.polynomial.monomials import count
 
+_LONG = 500_000  # pairs of monomials in the top degree's brackets, from which more cores pay
+
 
 class Solution(NamedTuple):
     """For each monomial: its coefficient in K + χ, whether it is in K, and its divisor.
@@ -38,9 +40,8 @@ def _effort(series: Expansion, *rest: Any) -> Effort:
 
 
 def _is_long(series: Expansion, *rest: Any) -> bool:
-    """Whether the top degree's brackets have more than half a million pairs of monomials."""
     n, order = series.scales.size, rest[-1]
-    return sum(count(n, k) * count(n, order - k) for k in range(2, order // 2 + 1)) > 500_000
+    return sum(count(n, k) * count(n, order - k) for k in range(2, order // 2 + 1)) > _LONG
 
 
 @stepped_if(_is_long, _effort)

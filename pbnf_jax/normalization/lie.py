@@ -82,6 +82,7 @@ class _Layout(NamedTuple):
         return sum(count(self.n, leading + s - 4 * m) for m in earlier)
 
     def in_sums(self, j: int, s: int) -> int:
+        """Where the brackets of u_j[s] start in the sums of that step."""
         return (j - 1) * self.in_row(self.degree, s)
 
     def chi(self, s: int) -> int:
@@ -90,10 +91,9 @@ class _Layout(NamedTuple):
 
     def u(self, j: int, s: int) -> int:
         """Where u_j[s] starts in the table."""
+        first = self.chi(self.last - 1) + self.in_row(2, self.last)
         earlier = sum(self.in_sums(self.last + 1 - i, i) for i in range(1, s))
-        return (
-            self.chi(self.last - 1) + self.in_row(2, self.last) + earlier + self.in_sums(j - 1, s)
-        )
+        return first + earlier + self.in_sums(j - 1, s)
 
     @property
     def sums_size(self) -> int:
@@ -112,7 +112,7 @@ def lie_series(
     Args:
         source: f[1], ..., f[S].
         degree: that of f₀.
-        algebra: the coordinates.
+        algebra: the coordinates, in which f and χ are real.
         choice: gives each χ_s.
         parts: how many even powers of ħ there are. With one, the bracket is Poisson's.
     """
@@ -171,9 +171,8 @@ def _plans(at: _Layout) -> tuple[Brackets, ...]:
             a, b = at.degree + i - 4 * k, 2 + s - i - 4 * m
             if min(a, b) >= r:
                 f, g = u(j + 1, i) + at.in_row(at.degree, i, k), chi(s - i) + at.in_row(2, s - i, m)
-                yield Bracket(
-                    f, a, g, b, at.in_sums(j, s) + at.in_row(at.degree, s, k + m + r // 2)
-                )
+                target = at.in_sums(j, s) + at.in_row(at.degree, s, k + m + r // 2)
+                yield Bracket(f, a, g, b, target)
 
     plans = []
     for r in range(1, 2 * at.parts, 2):
@@ -228,13 +227,10 @@ def _enter(remainder: Array, sums: Array, table: Array, step: _Step, choice: Cho
     """The table with a step's χ and its stages from u₂ on."""
     chi, lead = choice.terms(remainder)
     # The sums hold the stages one after another. Past the last, the table is never read.
-    places = jnp.minimum(
-        step.width + jnp.arange(len(sums), dtype=np.int32), step.stages * step.width - 1
-    )
-    j, i = jax.lax.div(places, step.width) + 1, jax.lax.rem(places, step.width)
-    stages = take(step.term, i) + (take(lead, i) + step.read(sums, places, i)) * (
-        1 / j.astype(float)
-    )
+    places = step.width + jnp.arange(len(sums), dtype=np.int32)
+    places = jnp.minimum(places, step.stages * step.width - 1)
+    j, i = jax.lax.div(places, step.width).astype(float) + 1, jax.lax.rem(places, step.width)
+    stages = take(step.term, i) + (take(lead, i) + step.read(sums, places, i)) * (1 / j)
     for forms, place in (chi, step.chi), (stages, step.u):
         planes = jnp.stack([forms.real, forms.imag])
         table = jax.lax.dynamic_update_slice_in_dim(table, planes, place, 1)

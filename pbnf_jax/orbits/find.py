@@ -15,13 +15,15 @@ from pbnf_jax.checks.status import (
     known,
     without_derivative,
 )
+from pbnf_jax.compilation.stage import rehearsal
 from pbnf_jax.compilation.waiting import announced
 from pbnf_jax.equilibrium.find import trace_hamiltonian
 from pbnf_jax.equilibrium.modes import CENTER
 from pbnf_jax.normalization.form import NormalForm
 from pbnf_jax.normalization.report import Report
 from pbnf_jax.normalization.result import known_transform
-from pbnf_jax.orbits.integrate import integrate
+from pbnf_jax.normalization.transform import Transform, forward_map
+from pbnf_jax.orbits.integrate import adaptive, integrate
 from pbnf_jax.orbits.orbit import PeriodicOrbit, Source
 from pbnf_jax.orbits.seeds import Restricted, Seed, seeds
 from pbnf_jax.orbits.shooting import Problem, Shooting
@@ -63,11 +65,10 @@ def periodic_orbits(
         raise PbnfError(f"energy must be one number, but has shape {energy.shape}.")
     require_function(h, 1 + len(args), "h(z, *args)")
     program, level = record(h, nf.z.size, args), float(known(energy, "periodic_orbits"))
-    plain = program if is_concrete(program) else without_derivative(program)
-    known(plain, "periodic_orbits")
-    problem = Problem(plain, np.linalg.norm(nf.matrix, axis=1))
+    known(program, "periodic_orbits")
+    problem = Problem(without_derivative(program), np.linalg.norm(nf.matrix, axis=1))
 
-    with announced("periodic orbits"):
+    with announced("periodic orbits"), rehearsal(_both_stages, transform, problem):
         excess = level - float(nf.energy)
         _require_centers(nf, level, excess)
         _require_own_form(nf, problem)
@@ -87,12 +88,7 @@ def periodic_orbits(
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     if is_concrete(program, energy):
         return orbits
-    return [
-        PeriodicOrbit._of(each._known("").following(program, energy), each.modes)
-        if each.ok
-        else each
-        for each in orbits
-    ]
+    return [each._following(program, energy) for each in orbits]
 
 
 def record(
@@ -105,6 +101,12 @@ def record(
 
     blank: Any = np.zeros(n + 1)
     return trace_hamiltonian(of_x, blank, args)
+
+
+def _both_stages(transform: Transform, problem: Problem) -> None:
+    """The form's map and the integrator can compile side by side."""
+    forward_map(transform)
+    adaptive(problem.program, np.zeros((0, len(problem.shape) + 1)), 0.0, problem.shape)
 
 
 def _require_centers(nf: NormalForm, energy: float, excess: float) -> None:
@@ -128,18 +130,13 @@ def _require_own_form(nf: NormalForm, problem: Problem) -> None:
     w[:, centers], w[:, centers + d] = np.sqrt(2) * x.real, -np.sqrt(2) * x.imag
     starts = np.pad(_points(nf, w), ((0, 0), (0, 1)))
     true = integrate(problem.program, starts, 0.0, problem.shape).energies
-    misses = (
-        np.abs(true - float(nf.energy) - form.by_degree(x).sum(axis=1)).reshape(8, 4).max(axis=1)
-    )
-    quadratic = radii**2 * np.abs(form.rates).sum()
-    real = misses > 1e3 * float(nf.error([0] * d)) + 1e-9 * quadratic
-    # The smallest radii at which the miss is still more than rounding tell its degree.
-    last = max(int(np.flatnonzero(real).max(initial=0)), 0)
-    slow = (
-        last > 1
-        and (misses[last - 2 : last] < 4 ** (nf.order + 0.3) * misses[last - 1 : last + 1]).all()
-    )
-    if not np.isfinite(misses[-1]) or (real[last] and slow):
+    predicted = float(nf.energy) + form.by_degree(x).sum(axis=1)
+    misses = np.abs(true - predicted).reshape(len(radii), -1).max(axis=1)
+    rounding = 1e3 * float(nf.error([0] * d)) + 1e-9 * radii**2 * np.abs(form.rates).sum()
+    # The three smallest radii at which the miss is more than rounding tell its degree.
+    last = misses[: 1 + np.flatnonzero(misses > rounding).max(initial=-1)][-3:]
+    slow = len(last) == 3 and (last[:-1] < 4 ** (nf.order + 0.3) * last[1:]).all()
+    if slow or not np.isfinite(misses[-1]):
         raise PbnfError(
             "The form does not belong to h: near its equilibrium, their energies differ. Pass the "
             "Hamiltonian and the args that it was computed with."
@@ -162,18 +159,17 @@ def _correct(
     if np.isnan(seed.period):
         return failure(Status.NOT_CONVERGED, _BEYOND)
     # Each arc is short enough for errors to grow by no more than e³ along it.
-    growth = seed.period * np.abs(np.asarray(nf.frequencies)[np.array(nf.kinds) != "center"]).max(
-        initial=0
-    )
+    hyperbolic = np.asarray(nf.frequencies)[np.array(nf.kinds) != "center"]
+    growth = seed.period * np.abs(hyperbolic).max(initial=0)
     count = next((m for m in (8, 16) if growth < 3 * m and np.abs(seed.windings).max() < m / 2), 32)
     y = np.append(_points(nf, seed.points(count)), [seed.period, 0, energy])
     if not np.isfinite(problem.arcs(y).moves).all():
         return failure(Status.NOT_FINITE, _COLLISION)
     curve = Shooting.through(problem, y)
     x = curve.settle(curve.anchor)
-    if x is None or (
-        distance := float(np.abs(x - curve.anchor).max() * np.sqrt(count))
-    ) > _STRAYED * (1 + 3 * bool(seed.group)):
+    distance = np.inf if x is None else float(np.abs(x - curve.anchor).max() * np.sqrt(count))
+    # A seed that is not isolated may slide along its family.
+    if x is None or distance > _STRAYED * (4 if seed.group else 1):
         return failure(Status.NOT_CONVERGED, _LOST)
     return PeriodicOrbit._of(Source(problem, x * curve.sizes, *user), seed.modes), distance
 
@@ -198,15 +194,14 @@ def _is_same(first: PeriodicOrbit, second: PeriodicOrbit) -> bool:
     numbers = np.array([(each.period, each.action) for each in (first, second)])
     if not np.allclose(numbers[0], numbers[1], rtol=1e-8, atol=0):
         return False
-    problem, y, *_ = second._known("")
+    problem, y, *_ = second._known()
     curve = Shooting.through(problem, y)
     if np.linalg.svd(curve.evaluate(curve.anchor)[2][:, :-1], compute_uv=False)[-1] < 1e-10:
         return True
     times, width = np.linspace(0, numbers[1, 0], 257), numbers[1, 0] / 256
     for _ in range(8):
-        gaps = np.abs((np.asarray(second(times)) - np.asarray(first.z)) / problem.sizes(y)).max(
-            axis=1
-        )
+        offsets = np.subtract(second(times), first.z) / problem.sizes(y)
+        gaps = np.abs(offsets).max(axis=1)
         times, width = times[gaps.argmin()] + np.linspace(-1, 1, 33) * width, width / 16
     return bool(gaps.min() < _SAME)
 

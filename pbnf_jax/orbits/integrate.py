@@ -47,10 +47,15 @@ def integrate(program: Program, starts: np.ndarray, duration: float, sizes: np.n
     parts = []
     for first in range(0, len(starts), _ROWS):
         rows = starts[first : first + _ROWS]
-        padded = np.resize(rows, (_ROWS, rows.shape[1]))
-        arcs = _adaptive(program, padded, np.int32(len(rows)), np.float64(duration), sizes)
+        arcs = adaptive(program, rows, duration, sizes)
         parts.append([np.asarray(each)[: len(rows)] for each in arcs])
     return Arcs(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def adaptive(program: Program, rows: np.ndarray, duration: float, sizes: np.ndarray) -> Arcs:
+    """One call's share of `integrate`, with its padding."""
+    padded = np.resize(rows, (_ROWS, rows.shape[1]))
+    return _adaptive(program, padded, np.int32(len(rows)), np.float64(duration), sizes)
 
 
 @jax.jit(static_argnums=3)

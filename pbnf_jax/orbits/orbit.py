@@ -188,7 +188,12 @@ class PeriodicOrbit:
         numbers = f"energy {energy:.10g}, period {period:.10g}"
         return f"<Periodic orbit{modes}: {numbers}, {self.stability}{growth}>"
 
-    def _known(self, what: str) -> Source:
+    def _following(self, program: Program, energy: Any) -> "PeriodicOrbit":
+        """The same orbit, with its derivatives in these traced inputs."""
+        return self._of(self._known().following(program, energy), self.modes) if self.ok else self
+
+    def _known(self, what: str = "") -> Source:
+        """The source, for work that cannot be differentiated if it is named."""
         if isinstance(self._source, str):
             raise PbnfError(f"This orbit was not corrected. {self._source}", self.status)
         if self._source.traced and what:
@@ -198,7 +203,7 @@ class PeriodicOrbit:
     @functools.cached_property
     def _waves(self) -> Any:
         """The real and imaginary parts of the Fourier series, with axes (part, wave, component)."""
-        source, count = self._known(""), 64
+        source, count = self._known(), 64
         with jax.core.eval_context():
             while True:
                 waves = np.fft.rfft(path(source.problem, source.y, count), axis=0) / count

@@ -160,7 +160,7 @@ class QuantumNormalForm(BaseNormalForm):
         """The lowest ``count`` levels in order, or for a list of states, those in which they lead.
 
         States that a resonance mixes are diagonalised. At a saddle, a count gives the narrowest
-        resonance of each channel.
+        resonance of each channel, or with no centre, those with the fewest quanta.
         """
         spectrum = Spectrum(self._single("levels"))
         if isinstance(count, int | np.integer) and count > 0:

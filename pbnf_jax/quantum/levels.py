@@ -12,6 +12,7 @@ from pbnf_jax.checks.digits import aligned
 from pbnf_jax.checks.status import PbnfError, array_module, known
 from pbnf_jax.equilibrium.modes import CENTER
 from pbnf_jax.normalization.transform import Transform
+from pbnf_jax.polynomial.monomials import count_up_to, exponents_up_to
 from pbnf_jax.quantum.ladder import MOST_STATES, climb
 from pbnf_jax.quantum.operator import Operator, truncation
 
@@ -97,7 +98,7 @@ class Spectrum:
                 "of states in place of a count."
             )
         if not self._centers.any():
-            raise PbnfError("With no centre there is one channel. Give levels a list of states.")
+            return self._narrowest(count)
 
         def energies_of(states: np.ndarray) -> np.ndarray:
             return self._known.elements(states).real
@@ -122,6 +123,13 @@ class Spectrum:
                 )
             span *= max(2 ** (1 / self._centers.sum()), 1.1)
         raise PbnfError(f"That takes more than {MOST_STATES} states. Ask for fewer levels.")
+
+    def _narrowest(self, count: int) -> np.ndarray:
+        """With no centre, the labels of the resonances that have the fewest quanta."""
+        d, quanta = len(self._rates), 0
+        while count_up_to(d, quanta) < count:
+            quanta += 1
+        return exponents_up_to(d, quanta)[:count].astype(int)
 
     def _solve(self, operator: Operator, states: np.ndarray) -> Levels:
         """All levels of the blocks that hold these states, above the equilibrium's energy."""

@@ -90,7 +90,7 @@ def test_resonances_of_eckarts_barrier_are_the_poles_of_its_transmission():
     s = np.sqrt(400 - 0.25) - 1j * (n + 0.5)
     poles = s**2 / 8 + 0.25 + 0.125 / s**2
     assert_allclose([form.level((k,)) for k in n], poles, rtol=1e-10)
-    assert_allclose(form.levels(n[:, None]).widths, -2 * poles.imag, rtol=1e-9)
+    assert_allclose(form.levels(3).widths, -2 * poles.imag, rtol=1e-9)
     traced = jax.jit(lambda form: (form.gamow_siegert((1,)), form.level((1,))))(form)
     assert_allclose(traced[0], poles[1], rtol=1e-10)
     assert np.isnan(traced[1])
