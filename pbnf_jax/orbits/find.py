@@ -208,8 +208,8 @@ def _is_same(first: PeriodicOrbit, second: PeriodicOrbit) -> bool:
 
 _NO_ORBIT = (
     "The form has no periodic orbit at the energy {}, which is {} the equilibrium's, {:.12g}. A "
-    "centre's orbit has more energy if its frequency is positive, and less if it is negative. Give "
-    "the total energy, not the excess."
+    "centre's orbit has more energy if its frequency is positive, and less if it is negative, "
+    "unless a resonance removes it. Give the total energy, not the excess."
 )
 _NEARER = "Take an energy nearer to the equilibrium's, and follow that orbit with its continuation."
 _BEYOND = f"The energy is beyond the form's range. {_NEARER}"

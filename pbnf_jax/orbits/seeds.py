@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pbnf_jax.equilibrium.modes import CENTER
+from pbnf_jax.normalization.report import Report
 from pbnf_jax.normalization.terms import terms, unfold
 from pbnf_jax.normalization.transform import Transform
 
@@ -96,16 +97,22 @@ def seeds(transform: Transform, excess: float) -> Iterator[Seed]:
     for places, ratios in _groups(Restricted(transform, centers)):
         modes = centers[places]
         form = Restricted(transform, modes)
-        if not (form.rates * excess > 0).any() and np.ptp(np.sign(ratios)) == 0:
+        definite = np.ptp(np.sign(ratios)) == 0
+        if definite and form.rates[0] * excess < 0:
             continue
         spread, found = np.eye(d, dtype=int)[modes], list(_circles(form, ratios, excess))
+        if not definite:
+            # Energies of opposite signs also cancel far out, where the form means nothing.
+            slowest = np.abs(form.rates).min()
+            reach = max(3 * np.sqrt(abs(excess) / slowest), Report(transform).radius(slowest) / 4)
+            found = [each for each in found if np.linalg.norm(each[0]) < reach]
         for x, rate, isolated in found:
             moving = np.abs(x) > _ALIKE * np.abs(x).max()
             common = math.gcd(*ratios[moving].tolist())
             windings, period = moving * ratios // common @ spread, 2 * np.pi / (rate * common)
             group = None if isolated else tuple(modes.tolist())
             yield Seed(moving * x @ spread, windings, period, tuple(modes[moving].tolist()), group)
-        if not found and (form.rates * excess > 0).any():
+        if definite and not found:
             yield Seed(np.full(d, np.nan + 0j), ratios @ spread, np.nan, tuple(modes.tolist()))
 
 

@@ -78,6 +78,15 @@ def test_a_fermi_pair_has_a_pure_mode_and_two_mixed_ones():
     assert_closes(orbits[1], h)
 
 
+def test_at_l4s_one_to_two_resonance_only_the_short_orbits_are_left():
+    mu = 0.5 - np.sqrt(1833) / 90
+    form = pb.normal_form(restricted, pb.systems.lagrange_point(4, mu), 6, (mu,))
+    short, vertical = pb.periodic_orbits(form, restricted, form.energy + 1e-5, (mu,))
+    assert (short.stability, vertical.stability) == ("unstable", "stable")
+    with pytest.raises(pb.PbnfError, match="no periodic orbit"):
+        pb.periodic_orbits(form, restricted, form.energy - 1e-6, (mu,))
+
+
 def test_gradients_in_args_and_energy():
     form = pb.normal_form(henon_heiles, np.zeros(4), 4, (1.0, 1.3))
 
