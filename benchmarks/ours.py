@@ -199,7 +199,7 @@ def halos(low: float, high: float, warm: bool, energies: list[float]) -> Figures
     """The family between two energies, and its periods at others."""
 
     def work() -> pb.OrbitFamily:
-        form = pb.normal_form(restricted, L1, 6, (EARTH_MOON,), [(0, 1, -1)])
+        form = pb.normal_form(restricted, L1, 4, (EARTH_MOON,), [(0, 1, -1)])
         halo = pb.periodic_orbits(form, restricted, low, (EARTH_MOON,))[-1]
         return halo.continuation(high, progress=False)
 

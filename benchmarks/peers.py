@@ -108,14 +108,27 @@ def halos(warm: bool) -> Figures:
     return {"later": later, "energies": energies.tolist(), "periods": [o.period for o in family]}
 
 
+def _normal_mode_terms(path: str) -> list[Any]:
+    """The force constants in dimensionless normal coordinates, with all their permutations."""
+    masses, _, *tensors = np.load(path + ".npz").values()
+    roots = np.repeat(masses * 1822.888486209, 3) ** 0.5
+    squares, modes = np.linalg.eigh(tensors[0] / np.outer(roots, roots))
+    modes = modes[:, 6:] / roots[:, None] / squares[6:] ** 0.25
+    return [
+        functools.reduce(lambda t, m: np.tensordot(t, m, (0, 0)), [modes] * tensor.ndim, tensor)
+        for tensor in tensors
+    ]
+
+
 def psience(path: str, order: int, warm: bool, rotation: bool = True) -> Figures:
     from Psience.VPT2 import VPTRunner
 
-    options = (
-        {} if rotation else {"include_coriolis_coupling": False, "include_pseudopotential": False}
-    )
-
-    options["expansion_order"] = {"default": order - 2, "potential": 2}
+    options: dict[str, Any] = {"zero_element_warning": False, "expansion_order": 2}
+    if rotation:
+        options["expansion_order"] = {"default": order - 2, "potential": 2}
+    else:  # Read from a file, its quartic tensor is complete only as far as VPT2 needs.
+        options |= {"include_coriolis_coupling": False, "include_pseudopotential": False}
+        options["potential_terms"] = _normal_mode_terms(path)
 
     def work() -> Any:
         runner, _ = VPTRunner.construct(path, 1, order=order - 2, logger=False, **options)

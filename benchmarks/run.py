@@ -204,9 +204,11 @@ def halos() -> None:
     header("Work", "Peer", "Peer (s)", "Ours (s)", "Ratio", "Difference")
     b = peer("halos", False)
     low, *inner, high = b["energies"]
-    a = ours("halos", low, high, False, [])
-    work = f"{len(b['energies'])} halo orbits, against our {a['count']}"
-    compare(f"{work}, whole process", "hiten", b["process"], a["process"], "")
+    with tempfile.TemporaryDirectory() as cache:
+        for state in ("empty", "used"):
+            a = ours("halos", low, high, False, [], PBNF_CACHE_DIR=cache)
+            work = f"{len(inner) + 2} halo orbits (ours: {a['count']}), {state} cache"
+            compare(work, "hiten", b["process"], a["process"], "")
     a, b = ours("halos", low, high, True, inner), peer("halos", True)
     worst = max(abs(x / y - 1) for x, y in zip(a["periods"], b["periods"][1:-1], strict=True))
     if not worst < 1e-7:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.special import ellipk
 
 import pbnf_jax as pb
 from tests.hamiltonians import henon_heiles, restricted
@@ -76,6 +77,20 @@ def test_kept_branch(kept):
     assert branch.stability[[0, -1]].tolist() == ["elliptic", "unstable"]
     with pytest.raises(pb.PbnfError, match="needs the Hamiltonian"):
         branch.normal_forms(4)
+
+
+def test_kept_quantum_form_spectrum_and_family():
+    """A pendulum, a Morse diatomic and the pendulum's swings."""
+    form = pb.load(DATA / "format-2-quantum-normal-form.npz")
+    np.testing.assert_allclose(form.coefficient((1,), 2), -3 / 1024, rtol=1e-12)
+    np.testing.assert_allclose(form.level((0,)), 0.05 - 0.01 / 32 - 0.001 / 512, rtol=1e-12)
+    spectrum = pb.load(DATA / "format-2-vibrations.npz")
+    mass, hartree = 0.504 * 1822.888486209, 219474.6313632
+    fundamental = (np.sqrt(0.34 / mass) - 1 / mass) * hartree
+    np.testing.assert_allclose(spectrum.fundamentals, [fundamental], rtol=1e-12)
+    family = pb.load(DATA / "format-2-orbit-family.npz")
+    np.testing.assert_allclose(family.period, 4 * ellipk(family.energy / 2), rtol=1e-11)
+    assert family.paths.shape == (len(family), 128, 2) and family.reason == "max-steps"
 
 
 def test_every_truncation_is_refused(tmp_path):

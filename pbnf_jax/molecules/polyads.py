@@ -10,14 +10,14 @@ from pbnf_jax.checks.status import array_module
 from pbnf_jax.normalization.resonance import Listed, as_vectors
 
 # In cm⁻¹. A program's degenerate pairs are split by about 0.01.
-_SPLIT, _EXACT = 0.1, 1e-6
+SPLIT, _EXACT = 0.1, 1e-6
 # Gaussian's test of a Fermi resonance: the largest gap, and the least of Martin's estimate.
 _GAP, _MARTIN = 200.0, 1.0
 
 
 def degenerate_sets(harmonic: np.ndarray, is_top: bool) -> tuple[int, ...]:
     """For each mode, in order, the first of those that are degenerate with it."""
-    starts = np.append(True, np.diff(harmonic) > (_SPLIT if is_top else _EXACT))
+    starts = np.append(True, np.diff(harmonic) > (SPLIT if is_top else _EXACT))
     return tuple(np.maximum.accumulate(np.arange(len(harmonic)) * starts).tolist())
 
 

@@ -37,11 +37,8 @@ def signed_roots(curvatures: Any) -> Any:
 
 def rotation(frame: Eckart, cubic: Any, linear: bool, tied: np.ndarray) -> Rotation:
     """From the cubic constants in the frame's modes, and whether each pair of those is tied."""
-    xp, (inertia, slopes), curvatures = (
-        array_module(frame, cubic),
-        frame.inertia(),
-        frame.curvatures,
-    )
+    xp, curvatures = array_module(frame, cubic), frame.curvatures
+    inertia, slopes = frame.inertia()
     turns = np.array([1, 1, 1 - linear])
     mu = turns / (xp.diagonal(inertia) + (1 - turns))
     changes = -mu[:, None, None] * slopes * mu[None, :, None]  # ∂μ_ab/∂q_k

@@ -29,9 +29,8 @@ class TermValues:
         else:
             # Under jit, a saddle or a resonance that is not listed cannot be provided for.
             rule, rows = polyads.rule(), monomials(d, transform.order).rows
-            expected = np.isin(np.abs(terms(d, transform.order).vectors @ rule.tags), rule.sums)[
-                rows
-            ]
+            sums = np.abs(terms(d, transform.order).vectors @ rule.tags)
+            expected = np.isin(sums[rows], rule.sums)
             operator, self.first = Operator.among(transform, expected), 0
             unforeseen = (present[np.flatnonzero(~expected)] != 0).any() | (kinds[0] != CENTER)
             self._blank = jax.numpy.where(unforeseen, np.nan, 1)
@@ -76,9 +75,8 @@ class TermValues:
         if len(energies) == 1 and not momentum:
             return energies[0]
         pairs = [(i, j) for i, j in np.argwhere(self._polyads.together) if i != j]
-        squares = (abs(_momentum(without_derivative(axial), pairs, block) @ columns) ** 2).sum(
-            axis=0
-        )
+        turned = _momentum(without_derivative(axial), pairs, block) @ columns
+        squares = (abs(turned) ** 2).sum(axis=0)
         xp = array_module(squares)
         misses = abs(xp.sqrt(squares) - momentum)
         return energies[xp.argmax(misses <= xp.maximum(misses.min(), 0.5))]
@@ -91,12 +89,9 @@ class TermValues:
         units = np.eye(len(self._polyads.sets), dtype=int)
         states = np.unique([units[i + a] + units[j + b] for a in (0, 1) for b in (0, 1)], axis=0)
         operator, axial = self._operator, without_derivative(axial)
-        within = ~self._polyads.labels(np.pad(operator.vectors, ((0, 0), (self.first, 0)))).any(
-            axis=1
-        )
-        quartic = operator.only(within & (operator.degrees == 4)).matrices(
-            states[None, :, self.first :]
-        )[0]
+        changes = self._polyads.labels(np.pad(operator.vectors, ((0, 0), (self.first, 0))))
+        within = operator.only(~changes.any(axis=1) & (operator.degrees == 4))
+        (quartic,) = within.matrices(states[None, :, self.first :])
         first, second = (_momentum(axial, [(k, k + 1), (k + 1, k)], states) for k in (i, j))
         product = first @ second
         product = product - np.eye(len(states)) * product.trace() / len(states)

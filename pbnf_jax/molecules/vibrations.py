@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,14 +17,16 @@ from pbnf_jax.checks.status import (
     AccuracyWarning,
     PbnfError,
     array_module,
+    blank_unless,
     is_concrete,
     known,
     without_derivative,
 )
+from pbnf_jax.equilibrium.modes import SADDLE
 from pbnf_jax.jet.taylor import taylor
 from pbnf_jax.molecules import table
 from pbnf_jax.molecules.molecule import Molecule
-from pbnf_jax.molecules.polyads import Polyads, degenerate_sets
+from pbnf_jax.molecules.polyads import SPLIT, Polyads, degenerate_sets
 from pbnf_jax.molecules.rotation import alike, distortion, rotation, signed_roots
 from pbnf_jax.molecules.terms import TermValues, possible_momenta
 from pbnf_jax.molecules.units import HARTREE
@@ -80,7 +83,11 @@ def vibrations(molecule: Molecule, order: int = 4, resonances: Any = "auto") -> 
     _warn_of_doubts(form._transform, polyads)
     constants = _rotational(molecule, cubic, polyads, ranking, order)
     rest: Any = *constants, _axial(molecule, form), polyads, molecule._field.order == 4
-    return Vibrations(form, *rest)
+    if is_concrete(curvatures := without_derivative(frame.curvatures)):
+        return Vibrations(form, *rest)
+    # Under jit there are no degenerate sets, which a top would need.
+    apart = (jnp.diff(signed_roots(curvatures)) * HARTREE > SPLIT).all()
+    return blank_unless(apart, Vibrations(form, *rest))
 
 
 def _modes(molecule: Molecule) -> tuple[Polyads, Any]:
@@ -156,10 +163,8 @@ def _rotational(
     alpha = (together / together.sum(axis=1, keepdims=True) @ alpha)[listed]
     quartic = distortion(constants, quartic, linear) * HARTREE
     if linear:
-        constants, alpha = (
-            xp.stack([np.inf, constants[0], constants[0]]),
-            alpha[:, np.array([2, 0, 0])],
-        )
+        constants = xp.stack([np.inf, constants[0], constants[0]])
+        alpha = alpha[:, np.array([2, 0, 0])]
     return jax.device_put((constants * HARTREE, alpha, quartic, doubling))
 
 
@@ -212,7 +217,9 @@ class Vibrations:
         """The frequencies ω. A saddle's imaginary one is given as a negative number."""
         xp = array_module(self.form)
         rates, kinds = map(xp.asarray, (self.form.frequencies, self.form._transform.kind_codes))
-        return _in_wavenumbers(xp.where(kinds == 0, -rates, rates)[..., list(self._polyads.listed)])
+        return _in_wavenumbers(
+            xp.where(kinds == SADDLE, -rates, rates)[..., list(self._polyads.listed)]
+        )
 
     @property
     def barrier_frequency(self) -> Array:
@@ -269,9 +276,8 @@ class Vibrations:
             self.form._warn_of_turning(n[None])
         if not len(self._bends):
             return _in_wavenumbers(self._values.level(n))
-        return _in_wavenumbers(
-            self._values.level_with(n, self._axial, allowed[0] if l is None else l)
-        )
+        momentum = allowed[0] if l is None else l
+        return _in_wavenumbers(self._values.level_with(n, self._axial, momentum))
 
     def reaction_probability(self, energy: Any, return_error: bool = False) -> Any:
         """N(E) at a saddle, without rotation, for energies in cm⁻¹ above its potential energy."""
@@ -317,9 +323,8 @@ class Vibrations:
         if self.form.order < 4:
             return np.zeros((d, d))
         places = np.zeros((d, d), int)
-        places[np.triu_indices(d)] = np.flatnonzero(
-            (listed.powers.sum(axis=1) == 2) & (listed.hbar_powers == 0)
-        )
+        quadratic = (listed.powers.sum(axis=1) == 2) & (listed.hbar_powers == 0)
+        places[np.triu_indices(d)] = np.flatnonzero(quadratic)
         return listed.values[..., np.maximum(places, places.T)]
 
     def _g(self, bends: np.ndarray) -> Any:
@@ -332,9 +337,8 @@ class Vibrations:
         for k, i in enumerate(bends):
             for j in bends[k:]:
                 value = self._values.product_of_momenta(first[i], first[j], self._axial)
-                total = total + value * np.maximum(
-                    np.outer(units[i], units[j]), np.outer(units[j], units[i])
-                )
+                place = np.outer(units[i], units[j])
+                total = total + value * np.maximum(place, place.T)
         return total
 
 

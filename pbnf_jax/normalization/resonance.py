@@ -54,9 +54,8 @@ class Listed(NamedTuple):
     sums: np.ndarray
 
     def kept(self, table: Terms, spectrum: Spectrum) -> Array:
-        listed = (jnp.abs(table.along(jnp.asarray(self.tags)))[None] == self.sums[:, None]).any(
-            axis=0
-        )
+        sums = jnp.abs(table.along(jnp.asarray(self.tags)))
+        listed = (sums[None] == self.sums[:, None]).any(axis=0)
         return listed | Resonances(np.zeros((1, table.d), np.int16)).kept(table, spectrum)
 
 

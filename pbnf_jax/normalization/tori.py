@@ -121,9 +121,8 @@ def _half_range(values: np.ndarray) -> float:
         for _ in range(12):
             terms = waves * np.exp(1j * vectors @ angles)
             reached.append(terms.sum().real)
-            angles -= np.linalg.lstsq(
-                vectors.T * terms.real @ vectors, terms.imag @ vectors, 1e-12
-            )[0].clip(-0.3, 0.3)
+            curvature, slope = vectors.T * terms.real @ vectors, terms.imag @ vectors
+            angles -= np.linalg.lstsq(curvature, slope, 1e-12)[0].clip(-0.3, 0.3)
         ends.append(reached)
     return (max(ends[0]) - min(ends[1])) / 2
 

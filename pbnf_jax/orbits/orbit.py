@@ -17,7 +17,6 @@ from pbnf_jax.checks.status import (
     PbnfError,
     Status,
     array_module,
-    is_concrete,
     known,
 )
 from pbnf_jax.orbits.integrate import Arcs, integrate, replay
@@ -137,9 +136,7 @@ class PeriodicOrbit:
         """The points at any times, with axes (*times, component). The times may be traced."""
         times, waves = as_real(times, "times"), self._waves
         xp = array_module(times, waves)
-        turns = xp.asarray(times) / (
-            np.asarray(self.period) if is_concrete(self.period) else self.period
-        )
+        turns = xp.asarray(times) / array_module(self.period).asarray(self.period)
         angles = xp.tensordot(turns, 2 * np.pi * np.arange(waves.shape[1]), 0)
         return jax.device_put(xp.cos(angles) @ waves[0] - xp.sin(angles) @ waves[1])
 
@@ -225,10 +222,8 @@ class PeriodicOrbit:
         if self.stability == "stable":
             raise PbnfError("The orbit is stable, so it has no stable or unstable manifold.")
         starts, period, _ = problem.split(y)
-        sizes, points = (
-            problem.sizes(y),
-            np.asarray(self(np.arange(as_count(count)) * period / count)),
-        )
+        sizes = problem.sizes(y)
+        points = np.asarray(self(np.arange(as_count(count)) * period / count))
         matrix, d = monodromy(problem.arcs(y), sizes), len(sizes) // 2
         # The stable direction is the unstable one of the transpose, turned by J.
         values, vectors = np.linalg.eig(matrix if forward else matrix.T)

@@ -66,9 +66,8 @@ class Restricted:
     def by_degree(self, x: np.ndarray) -> np.ndarray:
         """Axes (point, degree from 2 up)."""
         degrees = self._powers.sum(axis=1)
-        return (self._terms(x, self._powers) * self._values).real @ np.equal.outer(
-            degrees, np.arange(2, degrees.max() + 1)
-        )
+        parts = np.equal.outer(degrees, np.arange(2, degrees.max() + 1))
+        return (self._terms(x, self._powers) * self._values).real @ parts
 
     def slopes(self, x: np.ndarray) -> np.ndarray:
         """∂K/∂(conj x), which is −i ẋ. The axes are (point, centre)."""
@@ -76,10 +75,8 @@ class Restricted:
         columns = []
         for j, unit in enumerate(np.eye(2 * size, dtype=int)[size:], size):
             rows = self._powers[:, j] > 0
-            columns.append(
-                self._terms(x, self._powers[rows] - unit)
-                @ (self._values * self._powers[:, j])[rows]
-            )
+            factors = (self._values * self._powers[:, j])[rows]
+            columns.append(self._terms(x, self._powers[rows] - unit) @ factors)
         return np.column_stack(columns) / self._scale
 
     def _terms(self, x: np.ndarray, powers: np.ndarray) -> np.ndarray:
@@ -90,10 +87,8 @@ class Restricted:
 
 def seeds(transform: Transform, excess: float) -> Iterator[Seed]:
     """The orbits with this energy above the equilibrium's."""
-    d, centers = (
-        len(transform.frequencies),
-        np.flatnonzero(np.asarray(transform.kind_codes) == CENTER),
-    )
+    d = len(transform.frequencies)
+    centers = np.flatnonzero(np.asarray(transform.kind_codes) == CENTER)
     for places, ratios in _groups(Restricted(transform, centers)):
         modes = centers[places]
         form = Restricted(transform, modes)
@@ -121,17 +116,14 @@ def _groups(form: Restricted) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     vectors = form.vectors.astype(float)
     values, axes = np.linalg.eigh(vectors.T @ vectors)
     free = axes[:, values < 1e-9 * max(values.max(), 1)]
+    # Two centres are tied if their rows of the free frequencies are parallel.
     overlaps, left = free @ free.T, np.ones(len(free), bool)
+    own = np.diagonal(overlaps)
+    parallel = np.abs(overlaps**2 - np.outer(own, own)) < 1e-12
+    tied = (parallel & (np.minimum.outer(own, own) > 1e-9)) | np.eye(len(own), dtype=bool)
     while left.any():
-        first = left.argmax()
-        own = np.diagonal(overlaps)
-        parallel = (np.abs(overlaps[first] ** 2 - own[first] * own) < 1e-12) & (
-            np.minimum(own, own[first]) > 1e-9
-        )
-        places = np.flatnonzero((parallel | (np.arange(len(own)) == first)) & left)
-        shares = [
-            fractions.Fraction(overlaps[first, j] / own[first] if j != first else 1) for j in places
-        ]
+        first, *others = places = np.flatnonzero(tied[left.argmax()] & left)
+        shares = list(map(fractions.Fraction, [1, *(overlaps[first, others] / own[first])]))
         shares = [share.limit_denominator(1000) for share in shares]
         whole = math.lcm(*(share.denominator for share in shares)) * int(np.sign(form.rates[first]))
         left[places] = False
@@ -144,16 +136,15 @@ def _circles(
     """A point of each circle, by Newton's method, with its rate ν and whether it is isolated."""
     size, rate = len(ratios), float(np.mean(form.rates / ratios))
     unit = np.sqrt(abs(excess / rate))
-    rng, count = (
-        np.random.default_rng(0),
-        min(_STARTS * 4 ** max(size - 2, 0), _MOST_STARTS) * (size > 1),
-    )
+    count = min(_STARTS * 4 ** (size - 2), _MOST_STARTS) if size > 1 else 0
+    rng = np.random.default_rng(0)
     x = np.vstack([np.eye(size), rng.normal(size=(count, size, 2)) @ [1, 1j]])
     x /= np.sqrt(np.abs(x) ** 2 @ np.abs(ratios))[:, None]
     if np.ptp(np.sign(ratios)):  # Energies of opposite signs can cancel at any size.
         x[size:] *= 10 ** rng.uniform(0, 1.5, (count, 1))
 
     def misses(u: np.ndarray) -> np.ndarray:
+        """Columns that vanish on an orbit, and last its rate over the linear one."""
         x = u[:, :size] + 1j * u[:, size:]
         slopes, turning = form.slopes(unit * x) / (unit * rate), ratios * x
         along = (turning.conj() * slopes).sum(axis=1).real / (np.abs(turning) ** 2).sum(axis=1)
@@ -164,19 +155,12 @@ def _circles(
     u, steps = np.hstack([x.real, x.imag]), 1e-5 * np.eye(2 * size)
     with np.errstate(all="ignore"):
         for _ in range(60):
-            ends = misses(np.concatenate([u + sign * step for sign in (1, -1) for step in steps]))
-            slopes = (
-                np.subtract(*ends.reshape(2, 2 * size, len(u), -1)).transpose(1, 2, 0)[:, :-1]
-                / 2e-5
-            )
-            # Along its own circle a point is free, so that direction is taken out.
-            circle = np.hstack([-ratios * u[:, size:], ratios * u[:, :size]])
-            slopes = np.nan_to_num(
-                np.concatenate([slopes, circle[:, None]], axis=1), posinf=0, neginf=0
-            )
-            change = -(
-                np.linalg.pinv(slopes, 1e-9)[..., :-1] @ np.nan_to_num(misses(u)[:, :-1, None])
-            )[..., 0]
+            slopes = np.stack([misses(u + step) - misses(u - step) for step in steps], -1) / 2e-5
+            # Along its own circle a point is free, so that direction takes the rate's row.
+            slopes[:, -1] = np.hstack([-ratios * u[:, size:], ratios * u[:, :size]])
+            slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
+            inverse = np.linalg.pinv(slopes, 1e-9)[..., :-1]
+            change = -np.einsum("kij,kj->ki", inverse, np.nan_to_num(misses(u)[:, :-1]))
             lengths = np.linalg.norm(change, axis=1) / np.linalg.norm(u, axis=1)
             u = u + change * np.minimum(1, 0.3 / (lengths + 1e-300))[:, None]
             if not (lengths > 1e-9).any():

@@ -190,10 +190,8 @@ class Shooting(Curve):
             if np.linalg.norm(velocities(later) / sizes, axis=1).max() < speeds.max() / 2:
                 changes = np.einsum("kij,kj->ki", arcs.variations, self.problem.split(heading)[0])
                 changes += velocities(later) * heading[-3] * time / period
-                y, heading = (
-                    y + np.pad(arcs.moves.ravel(), (0, 3)),
-                    np.append(changes, heading[-3:]),
-                )
+                y = y + np.pad(arcs.moves.ravel(), (0, 3))
+                heading = np.append(changes, heading[-3:])
         curve = Shooting.through(self.problem, y, span)
         heading = heading / curve.sizes
         return curve.point(curve.anchor, heading - (heading @ curve.phase) * curve.phase, None)

@@ -168,9 +168,7 @@ class Operator:
     def blocks(self, states: np.ndarray) -> Iterator[np.ndarray]:
         """These states and all that they mix with, as arrays of blocks that have one size."""
         vectors = self.resonances()
-        vectors = (
-            np.unique(np.concatenate([vectors, -vectors]), axis=0) if len(vectors) else vectors
-        )
+        vectors = np.concatenate([vectors, -vectors])
         mixed = np.zeros(len(states), bool)
         for vector in vectors:
             mixed |= (states + vector >= 0).all(axis=1)

@@ -73,9 +73,7 @@ def relative_equilibrium(
     if is_concrete(mu) and not np.isfinite(mu).all():
         raise PbnfError(f"momentum must be finite, but is {momentum}.", Status.NOT_FINITE)
     chart, given = system._chart_at(mu), as_real(shape_guess, "shape_guess")
-    shape = (
-        _as_shape(system, given) if given.size else as_real(system._default_shape(), "The shape")
-    )
+    shape = _as_shape(system, given if given.size else as_real(system._default_shape(), "shape"))
     pairs = len(chart.start) // 2
 
     def hamiltonian(z: Array, momentum: Any) -> Array:

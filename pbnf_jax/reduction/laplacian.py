@@ -36,8 +36,7 @@ def kinetic_terms(gram: Callable[[Array], Array], q: Array) -> tuple[Array, Arra
     curvature -= jnp.einsum("ja,aj->", rows, jnp.einsum("ib,baij->aj", rows, second))
     # The first and second derivatives of log ρ^½.
     slope = jnp.einsum("iaa->i", first) / 4
-    bend = (
-        jnp.einsum("ab,abij->ij", inverse, second) - jnp.einsum("iab,jba->ij", first, first)
-    ) / 4
+    bend = jnp.einsum("ab,abij->ij", inverse, second) / 4
+    bend -= jnp.einsum("iab,jba->ij", first, first) / 4
     volume = divergence @ slope + (rows[:, n:] * bend).sum() + slope @ rows[:, n:] @ slope
     return curvature / 8 + volume / 2, inverse[:n, :n]
