@@ -160,7 +160,7 @@ class _Entries(dict[str, Any]):
             raise self.refusal(
                 "is not a formatted checkpoint file. Make one with Gaussian's formchk"
             )
-        if missing:
+        if missing or values == []:
             raise self.refusal(_TRUNCATED.format(f"within {name!r}"))
         for name in _WANTED & self.keys():
             self[name] = np.frombuffer(b"".join(self[name]))

@@ -218,7 +218,7 @@ class QuantumNormalForm(BaseNormalForm):
         operator, xp = Operator.diagonal_of(transform), array_module(transform)
         blank = array_module(mixed).where(mixed, np.nan, 1)
         energy = xp.asarray(self.energy) + operator.elements(n[None])[..., 0]
-        error = truncation(operator.sizes(self.order).elements(n[None])[..., 0])
+        error = truncation(operator.sizes(self.order).elements(n[None])[..., 0], self.order)
         return energy * blank, error * blank
 
     def _warn_of_turning(self, states: np.ndarray, stacklevel: int = 3) -> None:

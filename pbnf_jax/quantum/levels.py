@@ -75,7 +75,7 @@ class Spectrum:
     def __init__(self, transform: Transform) -> None:
         self._operator, self._energy = Operator.of(transform, "levels"), transform.energy
         self._known = dataclasses.replace(self._operator, values=known(self._operator.values))
-        self._sizes = self._known.sizes(transform.order)
+        self._sizes, self._order = self._known.sizes(transform.order), transform.order
         kinds, self._rates = known((transform.kind_codes, transform.frequencies), "levels")
         self._centers = kinds == CENTER
 
@@ -148,7 +148,8 @@ class Spectrum:
                 row[:] = linear_sum_assignment(shares.T, maximize=True)[1]
             labels = np.take_along_axis(blocks, leading[..., None], 1)
             weights = np.take_along_axis(sizes, leading[:, None], 1) ** 2
-            errors = truncation((sizes * (self._sizes.matrices(blocks) @ sizes)).sum(axis=-2))
+            by_degree = (sizes * (self._sizes.matrices(blocks) @ sizes)).sum(axis=-2)
+            errors = truncation(by_degree, self._order)
             found.append(
                 (energies.ravel(), np.concatenate(labels), weights.ravel(), errors.ravel())
             )

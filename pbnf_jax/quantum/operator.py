@@ -188,10 +188,16 @@ class Operator:
         return np.unique(vectors, axis=0) if len(vectors) else vectors
 
 
-def truncation(sizes: Any) -> Any:
-    """The size of the highest degree or, in case that vanishes, what the two before it suggest."""
-    xp, (_, earlier, before, last) = array_module(sizes), sizes
-    return xp.maximum(last, before * (before / xp.maximum(xp.maximum(earlier, before), 1e-300)))
+def truncation(sizes: Any, order: int) -> Any:
+    """The size of the highest degree or, in case that vanishes, what the lower ones suggest.
+
+    The series is taken to fall as slowly as either the ratio test or the root test has it.
+    """
+    xp, (quadratic, earlier, before, last) = array_module(sizes), sizes
+    ratio, whole = (
+        before / xp.maximum(xp.maximum(x, before), 1e-300) for x in (earlier, quadratic)
+    )
+    return xp.maximum(last, before * xp.maximum(ratio, whole ** (1 / max(order // 2 - 2, 1))))
 
 
 def closure(state: tuple[int, ...], vectors: np.ndarray) -> list[tuple[int, ...]]:

@@ -40,11 +40,13 @@ class _Channels(NamedTuple):
         matrices: K less the equilibrium's energy. They alone may be traced.
         sizes: those of `Operator.sizes`, along one more axis.
         open_ended: for each block, whether unlisted channels follow on it.
+        order: of the form.
     """
 
     matrices: Any
     sizes: np.ndarray
     open_ended: np.ndarray
+    order: int
 
     def at(self, t: Any) -> tuple[Any, Any, np.ndarray, np.ndarray]:
         """The energies, their slopes, their errors and the size of their quadratic terms.
@@ -61,13 +63,13 @@ class _Channels(NamedTuple):
             shares, slopes = np.abs(known(vectors)), (vectors.conj() * (slope @ vectors)).sum(-2)
             found = [energies, slopes.real, *((shares * (x @ shares)).sum(-2) for x in sizes)]
             found = [x.swapaxes(2, 3)[:, own % t.shape[1], own] for x in found]
-        return found[0], found[1], truncation(found[2:]), found[2]
+        return found[0], found[1], truncation(found[2:], self.order), found[2]
 
-    def trusted(self, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def trusted(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """On the grid: the energies, whether the series is trusted, and their errors."""
         fixed = self._replace(matrices=known(self.matrices))
         energies, slopes, top, quadratic = fixed.at(_GRID[None, None])
-        sound = (slopes > 0) & ((top < quadratic) | (order < 4))
+        sound = (slopes > 0) & ((top < quadratic) | (self.order < 4))
         sound[..., _ZERO] = slopes[..., _ZERO] > 0
         below = np.logical_and.accumulate(sound[..., _ZERO::-1], axis=-1)[..., :0:-1]
         above = np.logical_and.accumulate(sound[..., _ZERO:], axis=-1)
@@ -109,7 +111,7 @@ class Barrier:
         ladder = self._ladder(max(fixed.max(), self._ground), self._width / (2 * np.pi))
         total, error, doubt = (np.zeros(len(fixed)) for _ in range(3))
         for channels in self._channels(ladder, len(fixed)):
-            table, trusted, _ = channels.trusted(self._order)
+            table, trusted, _ = channels.trusted()
             first, last = _ends(trusted)
             bottom, summit = (np.take_along_axis(table, end, -1) for end in (first, last))
             under, over = fixed < bottom, fixed > summit
@@ -144,7 +146,7 @@ class Barrier:
         total, error, doubt = (np.zeros(len(fixed)) for _ in range(3))
         logs = np.log(_STEP * np.hypot(2, _GRID) * np.pi / 2) - 2 * np.log(np.cosh(np.pi * _GRID))
         for channels in self._channels(self._ladder(self._ground, fixed.max()), len(_GRID)):
-            table, trusted, top = channels.trusted(self._order)
+            table, trusted, top = channels.trusted()
             energies = xp.where(trusted, channels.at(_GRID[None, None])[0], 0)
             first, last = _ends(trusted)
             bottom, summit = (np.take_along_axis(table, end, -1) for end in (first, last))
@@ -183,7 +185,8 @@ class Barrier:
             entries = len(group) * group.shape[1] ** 3 * max(points, len(_GRID))
             for blocks in np.array_split(group, min(1 + entries // _CHUNK, len(group))):
                 ends = [not open_ended.isdisjoint(map(tuple, each)) for each in blocks.tolist()]
-                yield _Channels(self._bath.matrices(blocks), sizes.matrices(blocks), np.array(ends))
+                parts = self._bath.matrices(blocks), sizes.matrices(blocks), np.array(ends)
+                yield _Channels(*parts, self._order)
 
     def _unless_doubtful(
         self, total: Any, error: np.ndarray, doubt: np.ndarray, inputs: np.ndarray, name: str

@@ -41,7 +41,7 @@ def test_files_as_people_have_them(spelling, sixteen, field, spectrum, read):
 def test_a_file_cut_anywhere_is_refused(field, read):
     text = fchk_text(*field, sixteen=True)
     starts = [text.index(name) for name in ("Cartesian 3rd", "Vib-Modes", "Anharmonic disp")]
-    for end in [*range(200, len(text) - 1, 97), *starts, len(text) - 2]:
+    for end in [*range(200, len(text) - 1, 97), *starts, starts[1] + 52, len(text) - 2]:
         with pytest.raises(pb.PbnfError, match="truncated"):
             read(text[:end])
 

@@ -61,9 +61,8 @@ def test_staircase_over_a_morse_bath_and_its_end():
     left = np.maximum(energies[:, None] - (6 * actions - actions**2 / 2), 1e-9)
     exact = eckart_transmission(left, 0.0, 10, 0.25).sum(axis=1)
     found, errors = form.reaction_probability(energies, return_error=True)
-    assert (np.abs(found - exact) <= 2 * errors + 1e-13 * exact).all() and (
-        errors < 1e-4 * exact
-    ).all()
+    assert (np.abs(found - exact) <= 2 * errors + 1e-13 * exact).all()
+    assert (errors < 1e-4 * exact).all()
     slope = jax.grad(form.reaction_probability)(3.2)
     above, below = form.reaction_probability([3.2 + 1e-5, 3.2 - 1e-5])
     assert_allclose(slope, (above - below) / 2e-5, rtol=1e-7)
