@@ -5,6 +5,7 @@ written, and only if its digest still fits its name and its contents.
 """
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import os
@@ -19,10 +20,15 @@ import jax
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.experimental.layout import Layout
 
 VARIABLE = "PBNF_CACHE_DIR"
 LIMIT = 1e9  # bytes, beyond which the entries that were used longest ago are removed
 _SUFFIX = ".stage"
+
+# JAX 0.12 compares this marker by identity, but pickles a copy. The results of a loaded stage would
+# then have a type of their own, on which the user's jax.grad fails.
+copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
 
 
 def folder() -> Path | None:

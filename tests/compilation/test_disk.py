@@ -49,6 +49,13 @@ def test_entries_are_private_and_spare_the_compiler(cache, compilations):
     assert not compiles_again(compilations)
 
 
+def test_a_loaded_stages_result_is_like_any_other_array(cache, compilations):
+    assert not compiles_again(compilations)
+    loaded = double(X)
+    assert jax.typeof(loaded) == jax.typeof(jax.numpy.asarray(X))
+    assert jax.jit(jax.grad(lambda x: x[1:] @ x[1:]))(loaded).tolist() == [0, 4, 8]
+
+
 @pytest.mark.parametrize("harm", ["cut", "flipped", "empty", "writable by others"])
 def test_a_doubtful_entry_is_compiled_again_and_replaced(cache, compilations, harm):
     (entry,) = cache.iterdir()
