@@ -257,10 +257,10 @@ def sweep(count: int) -> Figures:
 
 
 def taylor(order: int, count: int) -> Figures:
-    def f(x: jax.Array) -> jax.Array:
-        return mixed(x, jnp)
+    def series(x: jax.Array) -> pb.Polynomial:
+        return pb.taylor(lambda x: mixed(x, jnp), x, order)
 
-    expand = jax.jit(lambda xs: jax.lax.map(lambda x: pb.taylor(f, x, order), xs, batch_size=8))
+    expand = jax.jit(lambda xs: jax.lax.map(series, xs, batch_size=8 if count > 1 else None))
     points = POINT + 1e-3 * np.arange(count)[:, None]
     _, later, poly = timed(lambda: done(expand(points)))
     values = poly.coefficients[0].tolist()
