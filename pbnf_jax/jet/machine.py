@@ -168,12 +168,14 @@ def _convolution(a: Array, b: Array, degree: Array) -> Array:
             for k in range(1, order)
         ]
         return jnp.concatenate(rows)
-    shifted = padded(b, 2 * order, order)
+    shifted, below = padded(b, 2 * order, order), np.arange(order, dtype=np.uint32)[:, None, None]
 
     def add(j: Array, y: Array) -> Array:
-        return y + times(
+        product = times(
             lax.dynamic_slice_in_dim(a, j - 1, 1, **_INSIDE),
             lax.dynamic_slice_in_dim(shifted, order - j, order, **_INSIDE),
         )
+        # A term that has overflowed must not spoil the lower ones, from which scales are chosen.
+        return jnp.where(below < j, y, y + product)
 
     return lax.fori_loop(np.uint32(1), jnp.minimum(degree + 1, order), add, jnp.zeros_like(b))

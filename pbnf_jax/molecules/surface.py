@@ -129,8 +129,8 @@ class _Search:
                     f"all atoms {motion} together. Write it in distances and angles, and check "
                     "that it takes positions with axes (atom, xyz)."
                 )
-        given, between, scaled = (self._at(k * self._guess)[0] for k in (1, 1.5, ANGSTROM))
-        if scaled < between < given:
+        given, between, scaled, far = (self._at(k * self._guess)[0] for k in (1, 1.5, ANGSTROM, 4))
+        if scaled < between < given and not far < scaled:
             raise PbnfError(
                 f"The geometry looks like ångströms: the potential is far lower at {ANGSTROM:.3g} "
                 f"times its size. Give it in bohr, by multiplying it by {ANGSTROM:.10g}."

@@ -71,7 +71,9 @@ def _modes(result: "Vibrations", linear: bool) -> list[list[str]]:
         shown += [
             [f"alpha_{a}", *_fixed(table[f"alpha_{a}"], 6)] for a in ("B" if linear else "ABC")
         ]
-        shown += [["q", *_fixed(table["l_doubling"], 6)]] if "l_doubling" in table else []
+        if len(result._bends):
+            is_bend = np.isin(table["mode"] - 1, result._bends)
+            shown += [["q", *_fixed(np.where(is_bend, table["l_doubling"], np.nan), 6)]]
     return shown
 
 

@@ -273,7 +273,7 @@ class Vibrations:
         if self._semidiagonal and excited.sum() > 1:
             warnings.warn(_INCOMPLETE, AccuracyWarning, stacklevel=2)
         if is_concrete(self):
-            self.form._warn_of_turning(n[None])
+            self.form._warn_if_beyond(n[None])
         if not len(self._bends):
             return _in_wavenumbers(self._values.level(n))
         momentum = allowed[0] if l is None else l

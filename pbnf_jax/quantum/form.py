@@ -164,13 +164,13 @@ class QuantumNormalForm(BaseNormalForm):
         """
         spectrum = Spectrum(self._single("levels"))
         if isinstance(count, int | np.integer) and count > 0:
-            return spectrum.labelled(spectrum.lowest(int(count)))
-        if np.ndim(count) != 2:
+            states = spectrum.lowest(int(count))
+        elif np.ndim(count) == 2:
+            rows = np.asarray(count).tolist()
+            states = np.array([as_state(state, self.frequencies.size) for state in rows])
+        else:
             raise PbnfError(f"levels takes a positive count or a list of states, not {count!r}.")
-        states = np.array(
-            [as_state(state, self.frequencies.size) for state in np.asarray(count).tolist()]
-        )
-        self._warn_of_turning(states)
+        self._warn_if_beyond(states)
         return spectrum.labelled(states)
 
     def reaction_probability(self, energy: Any, return_error: bool = False) -> Any:
@@ -214,29 +214,31 @@ class QuantumNormalForm(BaseNormalForm):
                     f"A resonance mixes the state {tuple(n.tolist())} with others, so it has no "
                     f"level of its own. levels([{tuple(n.tolist())}]) gives that in which it leads."
                 )
-            self._warn_of_turning(n[None], stacklevel=4)
+            self._warn_if_beyond(n[None], stacklevel=4)
         operator, xp = Operator.diagonal_of(transform), array_module(transform)
         blank = array_module(mixed).where(mixed, np.nan, 1)
         energy = xp.asarray(self.energy) + operator.elements(n[None])[..., 0]
         error = truncation(operator.sizes(self.order).elements(n[None])[..., 0], self.order)
         return energy * blank, error * blank
 
-    def _warn_of_turning(self, states: np.ndarray, stacklevel: int = 3) -> None:
+    def _warn_if_beyond(self, states: np.ndarray, stacklevel: int = 3) -> None:
+        """Warn of a state at which the series has turned over, or has stopped falling."""
         operator = Operator.diagonal_of(self._transform)
         operator = dataclasses.replace(operator, values=known(operator.values, "level"))
         kinds, rates = known((self._transform.kind_codes, self.frequencies), "level")
         rows, modes = np.nonzero(states)
         lower = states[rows] - np.eye(states.shape[1], dtype=int)[modes]
         steps = (operator.elements(states[rows]) - operator.elements(lower)).real
-        if (turned := (steps * rates[..., modes] <= 0) & (kinds[..., modes] == CENTER)).any():
-            state = states[rows[np.nonzero(turned)[-1][0]]]
-            warnings.warn(
-                f"The state {tuple(state.tolist())} lies past the "
-                "point at which the series turns over, so its level means nothing. Ask for lower "
-                "states, or try another order.",
-                AccuracyWarning,
-                stacklevel=stacklevel,
-            )
+        turned = (steps * rates[..., modes] <= 0) & (kinds[..., modes] == CENTER)
+        sizes = operator.sizes(self.order).elements(states).real
+        growing = (truncation(sizes, self.order) > sizes[0]) & (self.order >= 4)
+        if turned.any():
+            state, message = states[rows[np.nonzero(turned)[-1][0]]], _TURNED
+        elif growing.any():
+            state, message = states[np.nonzero(growing)[-1][0]], _GROWING
+        else:
+            return
+        warnings.warn(message.format(tuple(state.tolist())), AccuracyWarning, stacklevel=stacklevel)
 
     def _single(self, what: str) -> Transform:
         if self._transform.batch:
@@ -276,3 +278,13 @@ def _at_each(f: Callable[[Any], Any], x: Any, name: str, least: float, return_er
 
 def _returned(value: Any, error: Any, return_error: bool) -> Any:
     return jax.device_put((value, error) if return_error else value)
+
+
+_TURNED = (
+    "The state {} lies past the point at which the series turns over, so its level means nothing. "
+    "Ask for lower states, or try another order."
+)
+_GROWING = (
+    "At the state {}, the series' highest terms exceed its quadratic ones, so its level cannot be "
+    "trusted. Check that hbar is in your units, ask for lower states, or keep a near-resonance."
+)

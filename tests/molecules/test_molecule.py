@@ -85,6 +85,7 @@ def test_a_neural_network_will_do():
         (WATER_MASSES, WATER * 0.529, models.water, "ångströms"),
         (WATER_MASSES, WATER, lambda x: models.water(x) + 1e-6 * x[0, 0] ** 2, "net force"),
         (WATER_MASSES, WATER, lambda x: models.water(x) + 1e-6 * (x[0] - x[1])[2], "net torque"),
+        (WATER_MASSES, WATER, lambda x: (1 / models.distances(x)).sum(), "binds all the atoms"),
         (WATER_MASSES, WATER.ravel(), models.water, r"shape \(3, 3\)"),
         (WATER_MASSES[:2], WATER, models.water, r"shape \(2, 3\)"),
         (WATER_MASSES * DALTON, WATER, models.water, "daltons"),

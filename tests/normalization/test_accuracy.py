@@ -127,6 +127,14 @@ def test_si_units_at_high_order(order):
     np.testing.assert_allclose(form.frequency_map([0.02 * momentum]), rate, rtol=1e-11)
 
 
+@pytest.mark.filterwarnings("ignore::pbnf_jax.AccuracyWarning")
+def test_terms_that_overflow_at_first_leave_the_lower_ones_to_choose_scales():
+    def bond(z):
+        return z[1] ** 2 / 2e-26 + 1e-19 * (1 - jnp.exp(-z[0] / 1e-10)) ** 2
+
+    assert pb.normal_form(bond, [0, 0], 22).coefficient((2,)) == pytest.approx(-5e45, rel=1e-13)
+
+
 def test_overflow_is_never_silent():
     form = pb.normal_form(pendulum, [np.pi, 0], 12)
     for evaluate, point in ((form.from_normal, [1e99, 1]), (form.frequency_map, [1e99])):

@@ -96,6 +96,13 @@ def test_resonances_of_eckarts_barrier_are_the_poles_of_its_transmission():
     assert np.isnan(traced[1])
 
 
+def test_si_units_with_the_default_hbar_are_not_silent():
+    units = 1.63e-27, 7.4e-19, 1.87e10, 1.27e-10
+    form = pb.quantum_normal_form(morse, [units[-1], 0], ONE, units)
+    with pytest.warns(pb.AccuracyWarning, match="hbar is in your units"):
+        form.level((0,))
+
+
 def test_levels_say_where_the_series_ends():
     form = pb.quantum_normal_form(morse, [0, 0], ONE, (1, 8, 1, 0))
     assert len(form.levels(4)) == 4
