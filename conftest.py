@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -9,6 +10,8 @@ flags = ["--xla_backend_optimization_level=0"]
 if version("jaxlib").startswith("0.10."):
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+# Tracing makes many objects and little garbage.
+gc.set_threshold(100_000, 20, 100)
 
 os.environ["MPLBACKEND"] = "Agg"
 # The workers share one cache of their own, which starts empty.

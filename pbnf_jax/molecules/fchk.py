@@ -158,7 +158,8 @@ class _Entries(dict[str, Any]):
                 missing = max(missing - len(words), 0)
         if "Number of atoms" not in self:
             raise self.refusal(
-                "is not a formatted checkpoint file. Make one with Gaussian's formchk"
+                "is not a formatted checkpoint file: no entry 'Number of atoms' can be read at its "
+                "top. Make one with Gaussian's formchk"
             )
         if missing or values == []:
             raise self.refusal(_TRUNCATED.format(f"within {name!r}"))
