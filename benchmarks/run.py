@@ -51,9 +51,20 @@ def install(*packages: str) -> None:
     subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
 
 
-def typical(job: Callable[..., Figures], *args: Any) -> Figures:
-    """The middle one of three runs, by the time of the whole process."""
-    return sorted((job(*args) for _ in range(3)), key=lambda figures: figures["process"])[1]
+def in_turns(*jobs: Callable[[], Figures]) -> list[Figures]:
+    """Each job's middle run of three, by the time of the whole process.
+
+    They take turns, so that a change in the machine's speed reaches all of them.
+    """
+    rounds = [[job() for job in jobs] for _ in range(3)]
+    return [sorted(runs, key=lambda each: each["process"])[1] for runs in zip(*rounds, strict=True)]
+
+
+def with_used_cache(name: str, *args: Any, filled_by: tuple[Any, ...] | None = None) -> Figures:
+    """Our job, after the same one or one with other arguments has filled the cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        ours(name, *(filled_by or args), PBNF_CACHE_DIR=cache)
+        return ours(name, *args, PBNF_CACHE_DIR=cache)
 
 
 def disagreement(first: Figures, second: Figures, tolerance: float) -> float:
@@ -87,7 +98,7 @@ def compare(work: str, name: str, theirs: float, mine: float, difference: float 
 def waits() -> None:
     """Whole processes beside the first release, which is taken from the git history."""
     header("Work", "Cache", "First release (s)", "Now (s)", "Ratio", "Memory (GB)", "Difference")
-    with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as cache:
+    with tempfile.TemporaryDirectory() as old:
         files = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=HERE.parent)
         subprocess.run(["tar", "-x", "-C", old], input=files, check=True)
 
@@ -95,11 +106,10 @@ def waits() -> None:
             compileall.compile_dir(source / "pbnf_jax", quiet=1)
 
         def beside(work: str, *job: Any, used: bool = False) -> None:
-            before, runs = ours(*job, source=Path(old)), {"empty": ours(*job)}
-            if used:
-                ours(*job[:-1], True, PBNF_CACHE_DIR=cache)
-                runs["used"] = ours(*job, PBNF_CACHE_DIR=cache)
-            for state, now in runs.items():
+            jobs = [lambda: ours(*job, source=Path(old)), lambda: ours(*job)]
+            jobs += [lambda: with_used_cache(*job, filled_by=(job[1], True))] * used
+            before, *runs = in_turns(*jobs)
+            for state, now in zip(("empty", "used"), runs, strict=False):
                 times = before["process"], now["process"], before["process"] / now["process"]
                 row(work, state, *times, now["gigabytes"], disagreement(now, before, 1e-6))
 
@@ -119,12 +129,14 @@ def peers() -> None:
         a, b = ours("normal_form", 3, order), peer("gtpsa", order, True)
         work = f"L1, order {order}, later calls"
         compare(work, "GTPSA", b["later"], a["later"], disagreement(a, b, 1e-8))
-    b = typical(peer, "gtpsa", 10, False)
-    with tempfile.TemporaryDirectory() as cache:
-        for state in ("empty", "used"):
-            a = ours("once", 3, 10, PBNF_CACHE_DIR=cache)
-            work = f"L1, order 10, whole process, {state} cache"
-            compare(work, "GTPSA", b["process"], a["process"], disagreement(a, b, 1e-10))
+    b, *runs = in_turns(
+        lambda: peer("gtpsa", 10, False),
+        lambda: ours("once", 3, 10),
+        lambda: with_used_cache("once", 3, 10),
+    )
+    for state, a in zip(("empty", "used"), runs, strict=True):
+        work = f"L1, order 10, whole process, {state} cache"
+        compare(work, "GTPSA", b["process"], a["process"], disagreement(a, b, 1e-10))
     for order, count, work in ((4, 512, "per point of a batch"), (8, 1, "one point")):
         a, b = ours("taylor", order, count), peer("taylor", order)
         difference = disagreement(a, b, 1e-9)
@@ -202,18 +214,20 @@ def molecules() -> None:
 def halos() -> None:
     install("hiten==0.5.4")
     header("Work", "Peer", "Peer (s)", "Ours (s)", "Ratio", "Difference")
-    b = peer("halos", False)
+    b = peer("halos", True)
     low, *inner, high = b["energies"]
-    with tempfile.TemporaryDirectory() as cache:
-        for state in ("empty", "used"):
-            a = ours("halos", low, high, False, [], PBNF_CACHE_DIR=cache)
-            work = f"{len(inner) + 2} halo orbits (ours: {a['count']}), {state} cache"
-            compare(work, "hiten", b["process"], a["process"], "")
-    a, b = ours("halos", low, high, True, inner), peer("halos", True)
+    a = ours("halos", low, high, True, inner)
     worst = max(abs(x / y - 1) for x, y in zip(a["periods"], b["periods"][1:-1], strict=True))
     if not worst < 1e-7:
         sys.exit(f"The periods differ by {worst:.1e}.")
-    compare("The same, later calls", "hiten", b["later"], a["later"], worst)
+    work = f"{len(inner) + 2} halo orbits (ours: {a['count']}), later calls"
+    compare(work, "hiten", b["later"], a["later"], worst)
+    job = "halos", low, high, False, []
+    b, *runs = in_turns(
+        lambda: peer("halos", False), lambda: ours(*job), lambda: with_used_cache(*job)
+    )
+    for state, a in zip(("empty", "used"), runs, strict=True):
+        compare(f"Whole process, {state} cache", "hiten", b["process"], a["process"], "")
 
 
 if __name__ == "__main__":
