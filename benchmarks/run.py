@@ -6,7 +6,6 @@ the table says otherwise.
 
 import argparse
 import compileall
-import functools
 import json
 import os
 import subprocess
@@ -15,6 +14,7 @@ import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -51,13 +51,13 @@ def install(*packages: str) -> None:
     subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
 
 
-def in_turns(*jobs: Callable[[], Figures]) -> list[Figures]:
-    """Each job's middle run of three, by the time of the whole process.
+def in_turns(*jobs: Callable[[], Figures], by: str = "process") -> list[Figures]:
+    """Each job's middle run of three, by one of its times.
 
     They take turns, so that a change in the machine's speed reaches all of them.
     """
     rounds = [[job() for job in jobs] for _ in range(3)]
-    return [sorted(runs, key=lambda each: each["process"])[1] for runs in zip(*rounds, strict=True)]
+    return [sorted(runs, key=lambda each: each[by])[1] for runs in zip(*rounds, strict=True)]
 
 
 def with_used_cache(name: str, *args: Any, filled_by: tuple[Any, ...] | None = None) -> Figures:
@@ -126,7 +126,8 @@ def peers() -> None:
     install("madng-tpsa==0.3.4", "daceypy==1.4.0")
     header("Work", "Peer", "Peer (s)", "Ours (s)", "Ratio", "Difference")
     for order in (16, 10):
-        a, b = ours("normal_form", 3, order), peer("gtpsa", order, True)
+        jobs = partial(ours, "normal_form", 3, order), partial(peer, "gtpsa", order, True)
+        a, b = in_turns(*jobs, by="later")
         work = f"L1, order {order}, later calls"
         compare(work, "GTPSA", b["later"], a["later"], disagreement(a, b, 1e-8))
     b, *runs = in_turns(
@@ -138,11 +139,12 @@ def peers() -> None:
         work = f"L1, order 10, whole process, {state} cache"
         compare(work, "GTPSA", b["process"], a["process"], disagreement(a, b, 1e-10))
     for order, count, work in ((4, 512, "per point of a batch"), (8, 1, "one point")):
-        a, b = ours("taylor", order, count), peer("taylor", order)
+        jobs = partial(ours, "taylor", order, count), partial(peer, "taylor", order)
+        a, b = in_turns(*jobs, by="later")
         difference = disagreement(a, b, 1e-9)
         compare(f"Taylor, order {order}, {work}", "daceypy", b["later"], a["later"], difference)
-    times = (job["process"] for job in (ours("nested_jacfwd", TRIANGLE), ours("once", 4, 4)))
-    compare("Triangle, order 4, whole process", "nested jacfwd", *times, "")
+    a, b = in_turns(lambda: ours("once", 4, 4), lambda: ours("nested_jacfwd", TRIANGLE))
+    compare("Triangle, order 4, whole process", "nested jacfwd", b["process"], a["process"], "")
 
 
 def hiten() -> None:
@@ -197,7 +199,7 @@ def molecules() -> None:
     header("Work", "Peer", "Peer (s)", "Ours (s)", "Ratio", "Difference")
     with tempfile.TemporaryDirectory() as folder:
         ours("write_formaldehyde", path := f"{folder}/formaldehyde.fchk")
-        psience = functools.partial(peer, "psience", path, NUMBA_CACHE_DIR=folder)
+        psience = partial(peer, "psience", path, NUMBA_CACHE_DIR=folder)
         for order in (4, 6):
             pair = a, b = ours("vibrations", path, order, True), psience(order, True)
             if order == 6:  # With its Coriolis and Watson terms, the peer's VPT4 is another series.
