@@ -6,10 +6,15 @@ from importlib.metadata import version
 
 # The suite's time is all compilation, so it takes XLA's quickest route. The command's test, the
 # notebooks and the benchmarks check the optimiser's results.
-flags = ["--xla_backend_optimization_level=0"]
+flags = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
 if version("jaxlib").startswith("0.10."):
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 # Tracing makes many objects and little garbage.
 gc.set_threshold(100_000, 20, 100)
 
