@@ -14,6 +14,7 @@ flags = [
 if version("jaxlib").startswith("0.10."):
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+# Lowering is quicker without a traceback on each operation.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 # Tracing makes many objects and little garbage.
 gc.set_threshold(100_000, 20, 100)

@@ -92,7 +92,7 @@ def test_help_and_version(pbnf):
 
 def test_second_run_comes_from_the_compilation_cache(tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
-    unset = "XLA_FLAGS", "PBNF_CACHE_DIR"
+    unset = "XLA_FLAGS", "JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "PBNF_CACHE_DIR"
     env = {k: v for k, v in os.environ.items() if k not in unset} | {
         "XDG_CACHE_HOME": str(tmp_path)
     }
